@@ -1,0 +1,18 @@
+BIN := .venv/bin
+export OMP_NUM_THREADS := 1
+
+.PHONY: install demo test lint
+
+install:
+	@bash .ci/install
+
+demo: install
+	$(BIN)/ocp solve control_bound --n 128
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python -m mypy

@@ -1,0 +1,1 @@
+"""Small Gmsh meshes, each beside the .geo file that made it."""

@@ -1,0 +1,1 @@
+"""From forms to residuals, blocks, norms and node masks. The only assembler."""

@@ -1,0 +1,153 @@
+"""Assembled pieces, each kept until something that it depends on changes."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from petsc4py import PETSc
+
+from ..linalg.matrices import Diagonal, Matrix, Sparse
+from ..linalg.vectors import Array, Ranks
+from ..model.expressions import inputs, is_real
+from . import forms
+from .fields import read, size
+
+T = TypeVar("T")
+
+
+def checksum(source: Any) -> int:
+    if isinstance(source, fd.Constant):
+        return zlib.crc32(source.values().tobytes())
+    return zlib.crc32(read(source))
+
+
+class Piece(Generic[T]):
+    """A value computed from Functions and Constants. Call it for the current value."""
+
+    def __init__(self, compute: Callable[[], T], sources: set[Any]) -> None:
+        self.compute, self.sources = compute, sources
+        self.value: list[T] = []
+
+    def __call__(self) -> T:
+        if not self.value:
+            with PETSc.Log.Event("ocp.assemble"):
+                self.value = [self.compute()]
+        return self.value[0]
+
+
+class Assembler:
+    """Makes pieces, and forgets their values when their sources change."""
+
+    def __init__(self, ranks: Ranks, unknowns: Sequence[Any]) -> None:
+        self.ranks, self.unknowns = ranks, set(unknowns)
+        self._pieces: list[Piece[Any]] = []
+        self._checksums: dict[Any, int] = {}
+
+    def piece(self, compute: Callable[[], T], sources: Iterable[Any]) -> Piece[T]:
+        piece = Piece(compute, set(sources))
+        self._pieces.append(piece)
+        for source in piece.sources - self.unknowns - self._checksums.keys():
+            self._checksums[source] = checksum(source)
+        return piece
+
+    def derived(self, compute: Callable[[], T], parts: Iterable[Piece[Any]]) -> Piece[T]:
+        return self.piece(compute, (source for part in parts for source in part.sources))
+
+    def varies(self, piece: Piece[Any]) -> bool:
+        return not piece.sources.isdisjoint(self.unknowns)
+
+    def invalidate(self, changed: Iterable[Any]) -> None:
+        changed = set(changed)
+        for piece in self._pieces:
+            if not piece.sources.isdisjoint(changed):
+                piece.value = []
+
+    def poll(self) -> None:
+        """Notice data that changed, on any rank, since the last call."""
+        sources = sorted(self._checksums, key=lambda s: (isinstance(s, fd.Constant), s.count()))
+        latest = {source: checksum(source) for source in sources}
+        differs = np.array([latest[source] != self._checksums[source] for source in sources], int)
+        self._checksums = latest
+        flags = self.ranks.comm.allreduce(differs)
+        self.invalidate(source for source, flag in zip(sources, flags, strict=True) if flag)
+
+    def scalar(self, form: ufl.Form) -> Piece[float]:
+        assemble = _lazy(form)
+        return self.piece(lambda: 0.0 if form.empty() else float(assemble()), inputs(form))
+
+    def vector(self, parts: Sequence[ufl.Form], row: Any) -> Piece[Array]:
+        """The entries, one for each unknown of ``row``, of forms from ``gradient_forms``."""
+        length = size(row.function_space())
+        if is_real(row):
+            values = [self.scalar(form) for form in parts]
+            return self.derived(lambda: np.array([value() for value in values][:length]), values)
+        (form,) = parts
+        assemble = _lazy(form)
+        return self.piece(
+            lambda: np.zeros(length) if form.empty() else read(assemble()), inputs(form)
+        )
+
+    def jacobian(self, parts: Sequence[ufl.Form], row: Any, column: Any) -> Piece[Matrix]:
+        """The derivative of ``vector(parts, row)`` with respect to ``column``."""
+        ranks = self.ranks
+        if is_real(column):
+            columns = [
+                self.vector([forms.derivative(form, column, unit) for form in parts], row)
+                for unit in forms.directions(column)
+            ]
+            return self.derived(
+                lambda: Sparse.from_columns(ranks, [c() for c in columns]).simplified(), columns
+            )
+        form = forms.derivative(parts[0], column)
+        if form.empty():
+            shape = size(row.function_space()), size(column.function_space())
+            return self.piece(lambda: Matrix(ranks, shape), ())
+        if forms.is_pointwise(form):
+            sums = _lazy(ufl.replace(form, {form.arguments()[1]: ufl.as_ufl(1.0)}))
+            return self.piece(lambda: Diagonal(ranks, read(sums())), inputs(form))
+        assemble = _lazy(form, mat_type="aij")
+        return self.piece(lambda: Sparse(ranks, assemble().petscmat).simplified(), inputs(form))
+
+    def linear_map(self, expression: Any, source: Any, target: Any) -> Piece[Matrix]:
+        """The derivative, with respect to ``source``, of ``expression`` interpolated in ``target``."""
+        ranks = self.ranks
+
+        def slope(direction: Any) -> Any:
+            return ufl.algorithms.expand_derivatives(ufl.derivative(expression, source, direction))
+
+        if is_real(source):
+            slopes = [slope(unit) for unit in forms.directions(source)]
+            return self.piece(
+                lambda: Sparse.from_columns(
+                    ranks, [read(fd.Function(target).interpolate(s)) for s in slopes]
+                ),
+                (item for s in slopes for item in inputs(s)),
+            )
+        linear = slope(fd.TrialFunction(source.function_space()))
+
+        def compute() -> Matrix:
+            mat = fd.assemble(fd.interpolate(linear, target), mat_type="aij").petscmat
+            return Sparse(ranks, mat).pruned().simplified()
+
+        return self.piece(compute, inputs(linear))
+
+
+def _lazy(form: ufl.Form, **options: Any) -> Callable[[], Any]:
+    """A function that assembles ``form``: compiled at the first call, in place after that."""
+    kept: dict[str, Any] = {}
+
+    def assemble() -> Any:
+        if not kept:
+            kept["assembler"] = get_assembler(form, **options)
+        if not form.arguments():
+            return kept["assembler"].assemble()
+        kept["tensor"] = kept["assembler"].assemble(tensor=kept.get("tensor"))
+        return kept["tensor"]
+
+    return assemble

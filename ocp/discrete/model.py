@@ -1,0 +1,226 @@
+"""The discrete problem: values and derivatives at an iterate ``z = (y, u, p)``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..errors import ProblemError
+from ..linalg.blocks import Blocks, Structure
+from ..linalg.matrices import Matrix, stack
+from ..linalg.vectors import Array, Layout, Ranks
+from ..model.constraints import Bounds, NormBound
+from ..model.expressions import has_kink, inputs, is_lagrange, is_real
+from ..model.problem import Problem
+from . import forms, kernel, transfer
+from .assembly import Assembler, checksum
+from .box import Box, check_order
+from .dirichlet import Dirichlet
+from .fields import read, size, spans, write
+from .functionals import Functional, hessian_blocks, load_vector
+from .limits import IntegralLimit, Limit, NodalLimit, NormLimit
+
+
+@dataclass(frozen=True)
+class Point:
+    """First-order information at ``z``. All vectors are dual, and hold their Dirichlet entries."""
+
+    z: Array
+    cost: float  # without L1 terms
+    gradient: Array  # of the cost
+    residual: Array  # of the Lagrangian J + ⟨p, c⟩; its last part is c
+    Ay: Array
+    Bu: Array
+
+
+class Model:
+    """One problem on one mesh. It is kept between solves, and assembles only what changed."""
+
+    @PETSc.Log.EventDecorator("ocp.discretise")
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.ranks = problem, Ranks(problem.mesh.comm)
+        self.geometry = checksum(problem.mesh.coordinates)
+        self.space = space = problem.state.function_space()
+        self.adjoint = fd.Function(space, name="adjoint")
+        self.functions = (*problem.unknowns, self.adjoint)
+        self.spans = spans([function.function_space() for function in self.functions])
+        self.layout = Layout(size(space), self.spans[-1].start - size(space))
+        self._assembler = assembler = Assembler(self.ranks, self.functions)
+
+        self._dirichlet = Dirichlet(assembler, problem)
+        self.box = Box(problem, self._dirichlet.lift())
+        self.limits = [self._limit(c) for c in problem.constraints if c not in self.box.constraints]
+        self._integrals = [limit for limit in self.limits if isinstance(limit, IntegralLimit)]
+        assembler.unknowns |= {limit.force for limit in self._integrals}
+        self._differentiate()
+        self.structure = Structure(
+            ranks=self.ranks,
+            layout=self.layout,
+            dirichlet=self._dirichlet.mask,
+            lift=self._dirichlet.lift(),
+            parameters=np.concatenate(
+                [np.full(size(u.function_space()), is_real(u)) for u in problem.controls]
+            ),
+            nullspace=self.ranks.orthonormal(kernel.null_vectors(problem.nullspace, space)),
+            dimension=problem.mesh.topological_dimension,
+            block_size=space.block_size if len(space) == 1 else 1,
+            elliptic=len(space) == 1 and is_lagrange(space) and not space.finat_element.is_dg(),
+            prolongations=partial(transfer.prolongations, space) if len(space) == 1 else tuple,
+            rigid_modes=partial(kernel.rigid_modes, space) if len(space) == 1 else list,
+        )
+        self._checked: Matrix | None = None
+
+    def _limit(self, constraint: Any) -> Limit:
+        if isinstance(constraint, Bounds):
+            return NodalLimit(self.problem, constraint, self.layout)
+        kind = NormLimit if isinstance(constraint, NormBound) else IntegralLimit
+        return kind(self._assembler, self.problem, constraint, self.layout)
+
+    def _differentiate(self) -> None:
+        problem, assembler = self.problem, self._assembler
+        state, unknowns = problem.state, problem.unknowns
+        self._cost = cost = Functional(assembler, problem.smooth_cost, unknowns)
+        self._equation = assembler.vector([problem.equation], state)
+        equation = forms.with_fixed_quadrature(problem.equation)
+        self._A, *columns = (assembler.jacobian([equation], state, f) for f in unknowns)
+        self._B = assembler.derived(lambda: stack([[column() for column in columns]]), columns)
+        self.affine = not (
+            assembler.varies(self._A) or assembler.varies(self._B) or has_kink(equation, unknowns)
+        )
+        self.constant_operator = not assembler.varies(self._A)
+
+        lagrangian = cost.form
+        if not self.affine:
+            lagrangian += ufl.replace(equation, {equation.arguments()[0]: self.adjoint})
+        for limit in self._integrals:
+            lagrangian += limit.force * limit.functional.form
+        first = cost.derivatives
+        if lagrangian is not cost.form:
+            first = [forms.gradient_forms(lagrangian, f) for f in unknowns]
+        Lyy, self._Lyu, self._Luu = hessian_blocks(assembler, first, unknowns)
+        self._Lyy = Lyy
+        if observed := cost.observed:
+            sources = Lyy.sources | observed.sources
+            self._Lyy = assembler.piece(lambda: observed.added_to(Lyy()), sources)
+        hessian = self._Lyy, self._Lyu, self._Luu
+        self.quadratic = (
+            self.affine
+            and not any(map(assembler.varies, hessian))
+            and not has_kink(lagrangian, unknowns)
+        )
+        self.nonlinear_in_control = any(
+            not piece.sources.isdisjoint(problem.controls) for piece in (self._A, self._B, *hessian)
+        )
+        data = (cost.sources | inputs(equation)) - assembler.unknowns
+        self._origin = assembler.piece(self._at_origin, data)
+
+    def refresh(self) -> None:
+        """Take in the present values of all data, and check them. Overwrites the unknowns."""
+        self._assembler.poll()
+        self.structure.lift = lift = self._dirichlet.lift()
+        self._load(np.zeros(self.layout.size))
+        self._loads = load_vector(self.problem.loads)
+        self._boundary_values = self._dirichlet.values()
+        if not np.isfinite(self.ranks.sum(self._boundary_values)):
+            raise ProblemError("bcs: a boundary value is NaN or infinite")
+        self.box.refresh()
+        for limit in self.limits:
+            limit.refresh()
+        self._check_state_bounds(
+            self.structure.dirichlet & (abs(lift) @ np.ones(lift.shape[1]) == 0)
+        )
+        if self.constant_operator:
+            self.check_regular()
+
+    def _check_state_bounds(self, given: Array) -> None:
+        lower, upper = np.full(given.size, -np.inf), np.full(given.size, np.inf)
+        nodal = [limit for limit in self.limits if isinstance(limit, NodalLimit)]
+        for limit in nodal:
+            limit.check_dirichlet(given, self._boundary_values)
+            if len(nodal) > 1:
+                own = limit.entries
+                lower[own], upper[own] = (
+                    np.maximum(lower[own], limit.lower),
+                    np.minimum(upper[own], limit.upper),
+                )
+                name = (
+                    f"{limit.constraint} with the bounds before it (so the problem is infeasible)"
+                )
+                check_order(lower[own], upper[own], limit.space, name)
+
+    def check_regular(self) -> None:
+        """Raise if the linearised state equation is singular where the model now is."""
+        if (A := self._A()) is not self._checked:
+            if not np.isfinite(self.ranks.sum(A @ np.ones(A.shape[1]))):
+                raise ProblemError("pde is NaN or infinite; check its coefficients")
+            kernel.check_regular(A, self.structure, self.space)
+            self._checked = A
+
+    def read(self) -> Array:
+        """What the state, controls and adjoint now hold."""
+        return np.concatenate([read(function) for function in self.functions])
+
+    def write(self, z: Array) -> None:
+        for function, span in zip(self.functions, self.spans, strict=True):
+            write(function, z[span])
+
+    def _load(self, z: Array) -> None:
+        self.write(z)
+        self._assembler.invalidate(self.functions)
+
+    def with_control(self, z: Array, u: Array) -> Array:
+        """A copy of ``z`` with the control ``u``, and with the boundary values that go with it."""
+        layout, structure = self.layout, self.structure
+        y = np.where(structure.dirichlet, self._boundary_values + structure.lift @ u, z[layout.y])
+        p = np.where(structure.dirichlet, 0.0, z[layout.p])
+        return layout.join(structure.orthogonal(y), u, structure.orthogonal(p))
+
+    def _at_origin(self) -> tuple[float, Array, Array]:
+        self._load(np.zeros(self.layout.size))
+        return self._cost.value(), self._cost.gradient(), self._equation()
+
+    def evaluate(self, z: Array) -> tuple[float, Array]:
+        """The assembled cost, without L1 terms, and equation."""
+        self._load(z)
+        return self._cost.value(), self._equation() + self._loads
+
+    def objective(self, z: Array) -> float:
+        """The user's whole cost."""
+        self._load(z)
+        return self._cost.value() + self.ranks.dot(self.box.l1, np.abs(z[self.layout.u]))
+
+    @PETSc.Log.EventDecorator("ocp.residual")
+    def linearise(self, z: Array) -> Point:
+        """Move the model to ``z``. A linear-quadratic problem needs only matrix products."""
+        layout = self.layout
+        if self.quadratic:
+            cost, slope, c = self._origin()
+            gradient = self.blocks().hessian(layout, z) + slope
+            cost += 0.5 * (self.ranks.dot(slope, z) + self.ranks.dot(gradient, z))
+            if self._integrals:
+                self._load(z)
+        else:
+            cost, c = self.evaluate(z)
+            gradient = self._cost.gradient()
+        A, B, p = self._A(), self._B(), z[layout.p]
+        Ay, Bu = A @ z[layout.y], B @ z[layout.u]
+        if self.quadratic:
+            c = c + self._loads + Ay + Bu
+        residual = layout.join(A.mult_transpose(p), B.mult_transpose(p), c) + gradient
+        return Point(z, cost, gradient, residual, Ay, Bu)
+
+    def set_force(self, limit: Limit, force: Array) -> None:
+        """Let the Hessian include the curvature of an integral constraint."""
+        if isinstance(limit, IntegralLimit):
+            limit.force.assign(float(force[0]))
+            self._assembler.invalidate([limit.force])
+
+    def blocks(self) -> Blocks:
+        """Derivatives at the last point of ``linearise``; the next call of that spoils them."""
+        return Blocks(self._A(), self._B(), self._Lyy(), self._Lyu(), self._Luu())

@@ -1,0 +1,139 @@
+"""Prolongation and injection between the levels of a mesh hierarchy.
+
+The matrices come from the refinement's topology alone. They are therefore right on curved and
+graded meshes, whose levels are not nested in space, and cost far less than locating points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import FIAT
+import numpy as np
+import scipy.sparse
+from finat.element_factory import as_fiat_cell, create_element
+from firedrake.mg.utils import get_level
+from petsc4py import PETSc
+
+from ..linalg.matrices import Sparse
+from ..linalg.vectors import Array, Ranks
+from ..model.expressions import is_lagrange, is_real
+from .fields import scalar_space, size, spans, standalone
+
+
+def coarser(mesh: Any) -> Any:
+    """The mesh that was refined to give ``mesh``, or None."""
+    hierarchy, level = get_level(mesh)
+    if hierarchy is None or mesh.extruded or hierarchy.fine_to_coarse_points.get(level) is None:
+        return None
+    return hierarchy._meshes[int(level * hierarchy.refinements_per_level) - 1]
+
+
+def prolongations(space: Any) -> Iterator[Sparse]:
+    """The prolongations into ``space`` and each coarser space, as far as they exist."""
+    while (mesh := coarser(space.mesh())) is not None and (matrix := prolongation(space)):
+        yield matrix
+        space = space.reconstruct(mesh=mesh)
+
+
+def prolongation(space: Any) -> Sparse | None:
+    """The interpolation into one Lagrange space from the next coarser mesh, if there is one."""
+    cache = space.mesh().topology._shared_data_cache["ocp_prolongation"]
+    key = space.ufl_element()
+    if key not in cache:
+        cache[key] = _prolongation(standalone(space)) if is_lagrange(space) else None
+    return cache[key]
+
+
+@PETSc.Log.EventDecorator("ocp.transfer")
+def _prolongation(space: Any) -> Sparse | None:
+    fine, ranks = scalar_space(space), Ranks(space.comm)
+    mesh, parent = fine.mesh(), coarser(fine.mesh())
+    coarse = fine.reconstruct(mesh=parent)
+    hierarchy, level = get_level(mesh)
+
+    # For each owned node: one cell that holds it, its number there, and that cell's parent.
+    table = fine.cell_node_list[: mesh.cell_set.size]
+    spot = np.full(fine.node_set.total_size, -1)
+    spot[table.ravel()] = np.arange(table.size)
+    cell, local = np.divmod(spot[: size(fine)], table.shape[1])
+    parents = hierarchy.fine_to_coarse_cells[level][cell, 0]
+    if ranks.any((cell < 0) | (parents < 0)):
+        return None
+
+    # Each vertex of the cell is the centre of a vertex, edge, face or cell of the parent.
+    reference = as_fiat_cell(mesh.ufl_cell())
+    topology, vertices = reference.get_topology(), np.array(reference.get_vertices())
+    centres = np.array(
+        [vertices[list(e)].mean(axis=0) for d in sorted(topology) for e in topology[d].values()]
+    )
+    element = fine.finat_element.fiat_equivalent
+    points = [next(iter(node.get_point_dict())) for node in element.dual_basis()]
+    linear = create_element(fine.ufl_element().reconstruct(family="CG", degree=1, variant=None))
+    shape = _tabulate(linear.fiat_equivalent, points)
+    sources = hierarchy.fine_to_coarse_points[level]
+    position, key = np.zeros((cell.size, len(vertices)), int), local
+    for k in range(len(vertices)):
+        rows = np.flatnonzero(np.abs(shape[local, k]) > 1e-12)
+        found = (
+            parent.cell_closure[parents[rows]] == sources[mesh.cell_closure[cell[rows], k], None]
+        )
+        if ranks.any(~found.any(axis=1)):
+            return None
+        position[rows, k] = found.argmax(axis=1)
+        key = key * len(centres) + position[:, k]
+
+    # Only a handful of distinct points of the reference cell occur.
+    _, first, kind = np.unique(key, return_index=True, return_inverse=True)
+    points = np.einsum("nk,nkd->nd", shape[local[first]], centres[position[first]])
+    weights = _tabulate(element, points)[kind] if cell.size else np.zeros(table[:0].shape)
+    kept = np.abs(weights) > 1e-12
+    columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_list[parents][kept]]
+    pointers = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
+    total = int(ranks.sum(size(coarse)))
+    matrix = scipy.sparse.csr_array((weights[kept], columns, pointers), (cell.size, total))
+    if space.block_size > 1:
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.eye_array(space.block_size), "csr")
+    matrix.sort_indices()
+    owned = size(space), size(coarse) * space.block_size
+    return Sparse.from_csr(ranks, owned, (matrix.indptr, matrix.indices, matrix.data))
+
+
+def _tabulate(element: FIAT.FiniteElement, points: Any) -> Array:
+    """One row of basis function values for each point."""
+    return next(iter(element.tabulate(0, points).values())).T
+
+
+def transferable(space: Any) -> bool:
+    return all(is_real(part) or prolongation(part) for part in space)
+
+
+def prolong(values: Array, coarse: Any, fine: Any) -> Array:
+    """Entries of ``coarse`` as those of the next finer space."""
+    if is_real(fine):
+        return values
+    return np.concatenate(
+        [_known(part) @ values[span] for part, span in zip(fine, spans(coarse), strict=True)]
+    )
+
+
+def inject(values: Array, fine: Any) -> Array:
+    """Each coarse node takes the value of the fine node on it, or a mean of the nearest ones."""
+    if is_real(fine):
+        return values
+    parts = []
+    for part, span in zip(fine, spans(fine), strict=True):
+        cache = part.mesh().topology._shared_data_cache["ocp_injection"]
+        if (key := part.ufl_element()) not in cache:
+            sharp = _known(part).mapped(lambda w: np.maximum(w, 0) ** 64).pruned()
+            sums = sharp.mult_transpose(np.ones(sharp.shape[0]))
+            cache[key] = sharp.scaled(right=1 / np.where(sums > 0, sums, 1.0))
+        parts.append(cache[key].mult_transpose(values[span]))
+    return np.concatenate(parts)
+
+
+def _known(space: Any) -> Sparse:
+    matrix = prolongation(space)
+    assert matrix is not None, "transferable() comes first"
+    return matrix

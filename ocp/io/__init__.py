@@ -1,0 +1,1 @@
+"""Reading and writing: meshes, saved results, pictures and tables."""

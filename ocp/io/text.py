@@ -1,0 +1,64 @@
+"""Results and progress as plain text."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TextIO
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+RESIDUALS = ("state", "adjoint", "control")
+
+
+def summary(result: Result) -> str:
+    coarse = len(result.history) - result.iterations
+    steps = f"{result.iterations} Newton, {result.linear_iterations} Krylov"
+    solvers = dict.fromkeys(row["linear_solver"] for row in result.history[coarse:])
+    lines = {
+        "objective": f"{result.objective:.12g}",
+        "steps": steps + (f" (after {coarse} Newton steps on coarser meshes)" if coarse else ""),
+        "linear solver": ", ".join(solvers) or "none",
+        "KKT residuals": ", ".join(f"{k} {v:.1e}" for k, v in result.residuals.items()),
+        "time": f"{result.time:.2f} s",
+    }
+    verdict = "converged" if result.converged else "did NOT converge"
+    return "\n".join([f"{result.solver} {verdict}", *(f"  {k:<14} {v}" for k, v in lines.items())])
+
+
+class Progress:
+    """A monitor that prints a line for each step; a terminal gets bold headings."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+        self._shown: list[str] = []
+        self._level: int | None = None
+
+    def __call__(self, row: dict[str, Any]) -> None:
+        cells = {
+            name: _cell(name, value)
+            for name, value in row.items()
+            if name not in ("level", "unknowns", "linear_solver", "time", "proximal", "violated")
+        }
+        if row["level"] != self._level or list(cells) != self._shown:
+            self._level, self._shown = row["level"], list(cells)
+            heading = "  ".join(
+                name.removesuffix("_residual").rjust(len(cells[name])) for name in cells
+            )
+            title = f"level {row['level']}: {row['unknowns']:,} unknowns, {row['linear_solver']}"
+            bold, plain = ("\033[1m", "\033[0m") if self.stream.isatty() else ("", "")
+            print(f"{bold}{title}\n{heading}{plain}", file=self.stream)
+        notes = ["proximal"] * bool(row.get("proximal")) + ["fallback"] * (
+            "fallback" in row["linear_solver"]
+        )
+        print("  ".join([*cells.values(), *notes]), file=self.stream, flush=True)
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        value = f"{value:17.10e}" if name == "objective" else f"{value:7.1e}"
+    return str(value).rjust(
+        max(
+            len(name.removesuffix("_residual")),
+            9 if isinstance(value, str) and name == "kind" else 0,
+        )
+    )

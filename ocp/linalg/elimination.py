@@ -1,0 +1,197 @@
+"""The preconditioner: eliminate Dirichlet nodes and controls, and invert what is left."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from petsctools import OptionsManager
+
+from .blocks import Blocks, Structure
+from .inverses import Inverse, mumps_options, saddle
+from .matrices import Diagonal, Matrix, Sparse
+from .multigrid import COARSEST, MULTIGRID_OPTIONS, Multigrid, with_unit_rows
+from .packed import P, Packed, U, Y
+from .vectors import Array
+
+# Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
+ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
+
+
+class Elimination:
+    """An inverse of the Newton matrix without its border; exact on the direct route.
+
+    A diagonal control Hessian ``L`` is eliminated exactly, leaving ``[[H, Aᵀ], [A, −C]]``.
+    A mass-like one is lumped to form that matrix for multigrid, and inverted by a few Chebyshev
+    steps. Otherwise MUMPS takes all three fields.
+    """
+
+    def __init__(self, structure: Structure, parameters: dict[str, Any], prefix: str) -> None:
+        self.structure, self.parameters, self.prefix = structure, parameters, prefix
+        self.ranks, self.layout = structure.ranks, structure.layout
+        self.held = structure.held()
+        self._inverses: dict[str, Inverse] = {}
+        self._memo: dict[str, tuple[Any, Any]] = {}
+        self._requested = OptionsManager(parameters, prefix).parameters.get("pc_type")
+
+    def _remember(self, name: str, source: Any, make: Any) -> Any:
+        if name not in self._memo or self._memo[name][0] is not source:
+            self._memo[name] = source, make()
+        return self._memo[name][1]
+
+    def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
+        """Set up for ``blocks``, with the controls outside ``free`` held."""
+        keep, lift = ~self.held, self.structure.lift
+        size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
+        H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.scaled(keep, keep))
+        B, Lyu, L = blocks.B, blocks.Lyu, blocks.Luu
+        if not lift.is_zero:
+            L = (L + blocks.Lyy.projected(lift) + lift.T @ Lyu + Lyu.T @ lift).simplified()
+            B, Lyu = B + blocks.A @ lift, (Lyu + blocks.Lyy @ lift).scaled(keep).simplified()
+        self._B, self._Lyu, self._L = B, Lyu, L = B.scaled(keep, free), Lyu.scaled(keep, free), L
+        diagonal = L.diagonal()
+        self.units = self._remember("units", blocks.A, lambda: self._units(size, H, blocks))
+        a, b, energy = self.units
+        self.control_unit = np.sqrt(energy / np.where(diagonal > 0, diagonal, energy))
+
+        positive = not self.ranks.any(free & (diagonal <= 0))
+        self._diagonal = positive and not self._couples(L, free)
+        multigrid = not direct and self._suits_multigrid(A)
+        if self._diagonal:
+            lumped = diagonal
+        elif positive and multigrid and self._mass_like(L, free):
+            lumped = abs(L) @ free
+        else:
+            self._weights = None
+            self._update_monolithic(H, A, free)
+            return
+        self._weights = weights = free / np.where(free, lumped, 1.0)
+        BW, LyuW = B.scaled(right=weights), Lyu.scaled(right=weights)
+        C = self._schur(B, BW)
+        if not Lyu.is_zero:
+            H, A = H - LyuW @ Lyu.T, A - BW @ Lyu.T
+        if multigrid:
+            self.inverse = inverse = self._multigrid(A)
+            inverse.update_saddle(H, A, C, a, b)
+        else:
+            self.inverse = self._factorisation(None)
+            self.inverse.update(saddle(H, A, C, a, b))
+
+    def _couples(self, L: Matrix, free: Array) -> bool:
+        """Whether ``L`` joins any two free controls."""
+        if not isinstance(L, Sparse):
+            return False
+        probe = self.ranks.random(free.size) * free
+        own = L.diagonal() * probe
+        return self.ranks.any(free * np.abs(L @ probe - own) > 1e-13 * np.abs(own))
+
+    def _mass_like(self, L: Matrix, free: Array) -> bool:
+        return self.ranks.sum(L @ np.ones(free.size) * free) > 0.5 * self.ranks.dot(
+            L.diagonal(), free
+        )
+
+    def _schur(self, B: Matrix, BW: Matrix) -> Matrix:
+        """``C = B W Bᵀ``, lumped if it is approximate anyway and its entries have one sign."""
+        if not self._diagonal and self._Lyu.is_zero and isinstance(B, Sparse):
+            values = B.csr()[2]
+            if not (self.ranks.any(values > 0) and self.ranks.any(values < 0)):
+                return Diagonal(self.ranks, BW @ B.mult_transpose(np.ones(B.shape[0])))
+        return BW @ B.T
+
+    def _held_operator(self, A: Matrix) -> tuple[float, Matrix]:
+        keep = ~self.held
+        size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
+        return size, with_unit_rows(A.scaled(keep, keep), self.held, size)
+
+    def _units(self, size: float, H: Matrix, blocks: Blocks) -> tuple[float, float, float]:
+        """Units of state and adjoint in which ``A`` is of order one and ``H`` matches ``C``.
+
+        For a tracking cost their ratio is √α. The third number is then the size of ``H``.
+        """
+        count = self.ranks.sum(self.held.size)
+        L = blocks.Luu.diagonal()
+        weights = ((L > 0) & ~self.structure.parameters) / np.where(L > 0, L, 1.0)
+        probe = self.ranks.random(self.held.size) * ~self.held
+        reach = blocks.B.mult_transpose(probe)
+        reach += self.structure.lift.mult_transpose(blocks.A.mult_transpose(probe))
+        h = self.ranks.sum(np.abs(H.diagonal())) / count
+        c = self.ranks.dot(weights, reach**2) / (2 * count)
+        if h and c:
+            a = (np.sqrt(c / h) / size) ** 0.5
+        else:
+            a = (h * count) ** -0.5 if h else (c * count) ** 0.5 / size if c else size**-0.5
+        return a, 1 / (a * size), a * a * h or 1 / count
+
+    def _suits_multigrid(self, A: Matrix) -> bool:
+        structure = self.structure
+        if self._requested is not None:
+            return self._requested == "mg"
+        if not structure.elliptic or structure.dimension < 2:
+            return False
+        states = self.ranks.sum(self.held.size)
+        return states > ALGEBRAIC_FROM[structure.dimension] or (
+            states > COARSEST and next(iter(structure.prolongations()), None) is not None
+        )
+
+    def _multigrid(self, A: Matrix) -> Multigrid:
+        inverse = self._inverses.get("multigrid")
+        if not isinstance(inverse, Multigrid):
+            options = OptionsManager(MULTIGRID_OPTIONS | self.parameters, self.prefix)
+            inverse = self._inverses["multigrid"] = Multigrid(self.structure, options, A)
+        return inverse
+
+    def _factorisation(self, controls: int | None) -> Inverse:
+        key = "condensed" if controls is None else "monolithic"
+        if key not in self._inverses:
+            if self._requested == "mg":
+                options = OptionsManager(mumps_options(), self.prefix + "fallback_")
+            else:
+                options = OptionsManager(mumps_options() | self.parameters, self.prefix)
+            packed = Packed(self.ranks, self.held.size, controls, blocked=False)
+            self._inverses[key] = Inverse(self.ranks, options, packed)
+        return self._inverses[key]
+
+    def _update_monolithic(self, H: Matrix, A: Matrix, free: Array) -> None:
+        a, b, _ = self.units
+        self._unit = unit = self.control_unit * free
+        B, Lyu = self._B.scaled(right=unit), self._Lyu.scaled(right=unit)
+        L = self._L.scaled(unit, unit) + Diagonal(self.ranks, ~free)
+        entries = saddle(
+            H, A, self._remember("zero", None, lambda: Matrix(self.ranks, A.shape)), a, b
+        )
+        entries |= {(U, U): (1.0, L), (P, U): (b, B), (U, P): (b, B.T)}
+        entries |= {(Y, U): (a, Lyu), (U, Y): (a, Lyu.T)}
+        self.inverse = self._factorisation(free.size)
+        self.inverse.update(entries)
+
+    @property
+    def exact(self) -> bool:
+        return self.inverse.exact
+
+    def apply(self, residual: Array) -> Array:
+        """The step for a residual that vanishes at held entries."""
+        layout, (a, b, _) = self.layout, self.units
+        ry, ru, rp = residual[layout.y], residual[layout.u], residual[layout.p]
+        if self._weights is None:
+            dy, dp, du = self.inverse.apply(a * ry, b * rp, self._unit * ru)
+            return layout.join(a * dy, self._unit * du, b * dp)
+        du = self._solve_controls(ru, self._weights)
+        if not self._Lyu.is_zero:
+            ry = ry - self._Lyu @ du
+        dy, dp, _ = self.inverse.apply(a * ry, b * (rp - self._B @ du))
+        dy, dp = a * dy, b * dp
+        ru = ru - self._B.mult_transpose(dp)
+        if not self._Lyu.is_zero:
+            ru -= self._Lyu.mult_transpose(dy)
+        return layout.join(dy, self._solve_controls(ru, self._weights), dp)
+
+    def _solve_controls(self, residual: Array, weights: Array) -> Array:
+        if self._diagonal:
+            return weights * residual
+        # Richardson steps at the Chebyshev points of [1/5, 1], the spectrum of a P1 mass
+        # matrix over its lumped one in up to three dimensions.
+        first, *others = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
+        step = weights * residual / first
+        for root in others:
+            step += weights * (residual - self._L @ step) / root
+        return step

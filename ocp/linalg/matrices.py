@@ -1,0 +1,244 @@
+"""A small algebra of distributed matrices that keeps zero and diagonal structure.
+
+Block formulas are written once. With lumped masses they run as NumPy arithmetic, and
+otherwise as PETSc products. A matrix never changes, so its identity can key a cache.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from petsc4py import PETSc
+
+from .vectors import Array, Ranks
+
+CSR = tuple[Array, Array, Array]
+
+
+def petsc_matrix(ranks: Ranks, shape: tuple[int, int], csr: CSR) -> PETSc.Mat:
+    """An AIJ matrix from its owned rows, which have global column numbers."""
+    pointers, columns, values = csr
+    return PETSc.Mat().createAIJ(
+        ((shape[0], None), (shape[1], None)),
+        csr=(np.asarray(pointers, PETSc.IntType), np.asarray(columns, PETSc.IntType), values),
+        comm=ranks.comm,
+    )
+
+
+class Matrix:
+    """The zero matrix, and the base of the others. ``shape`` counts owned rows and columns."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, ranks: Ranks, shape: tuple[int, int]) -> None:
+        self.ranks, self.shape = ranks, shape
+
+    @property
+    def is_zero(self) -> bool:
+        return type(self) is Matrix
+
+    def mult(self, x: Array) -> Array:
+        return np.zeros(self.shape[0])
+
+    def mult_transpose(self, x: Array) -> Array:
+        return np.zeros(self.shape[1])
+
+    def diagonal(self) -> Array:
+        return np.zeros(self.shape[0])
+
+    def csr(self) -> CSR:
+        return np.zeros(self.shape[0] + 1, int), np.zeros(0, int), np.zeros(0)
+
+    def petsc(self) -> PETSc.Mat:
+        return petsc_matrix(self.ranks, self.shape, self.csr())
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
+        """``diag(left) · self · diag(right)``."""
+        return self
+
+    def simplified(self) -> Matrix:
+        """The same matrix as a diagonal or zero one, if its values allow."""
+        return self
+
+    @property
+    def T(self) -> Matrix:
+        return Matrix(self.ranks, self.shape[::-1])
+
+    def __abs__(self) -> Matrix:
+        return self
+
+    def __add__(self, other: Matrix) -> Matrix:
+        if self.is_zero or other.is_zero:
+            return other if self.is_zero else self
+        if isinstance(self, Diagonal) and isinstance(other, Diagonal):
+            return Diagonal(self.ranks, self.values + other.values)
+        total = self.petsc().copy()
+        total.axpy(1.0, other.petsc(), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return Sparse(self.ranks, total)
+
+    def __sub__(self, other: Matrix) -> Matrix:
+        return self + other.scaled(np.full(other.shape[0], -1.0))
+
+    @overload
+    def __matmul__(self, other: Matrix) -> Matrix: ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Matrix):
+            return self.mult(other)
+        if self.is_zero or other.is_zero:
+            return Matrix(self.ranks, (self.shape[0], other.shape[1]))
+        if isinstance(self, Diagonal):
+            return other.scaled(left=self.values)
+        if isinstance(other, Diagonal):
+            return self.scaled(right=other.values)
+        return Sparse(self.ranks, self.petsc().matMult(other.petsc()))
+
+    def projected(self, basis: Matrix) -> Matrix:
+        """``basisᵀ · self · basis``."""
+        if self.is_zero or not isinstance(basis, Sparse):
+            return basis.T @ self @ basis
+        if isinstance(self, Diagonal):
+            return basis.T @ basis.scaled(self.values)
+        product = self.petsc().ptap(basis.mat)
+        return Sparse(self.ranks, product.copy())  # the copy drops the product's work space
+
+
+class Diagonal(Matrix):
+    def __init__(self, ranks: Ranks, values: Array) -> None:
+        super().__init__(ranks, (values.size, values.size))
+        self.values = np.asarray(values, dtype=float)
+
+    def mult(self, x: Array) -> Array:
+        return self.values * x
+
+    mult_transpose = mult
+
+    def diagonal(self) -> Array:
+        return self.values
+
+    def csr(self) -> CSR:
+        size = self.values.size
+        first = self.ranks.offsets(size)[self.ranks.comm.rank]
+        return np.arange(size + 1), np.arange(first, first + size), self.values
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
+        values = self.values if left is None else left * self.values
+        return Diagonal(self.ranks, values if right is None else values * right)
+
+    def simplified(self) -> Matrix:
+        return self if self.ranks.any(self.values) else Matrix(self.ranks, self.shape)
+
+    @property
+    def T(self) -> Matrix:
+        return self
+
+    def __abs__(self) -> Matrix:
+        return Diagonal(self.ranks, np.abs(self.values))
+
+
+class Sparse(Matrix):
+    def __init__(self, ranks: Ranks, mat: PETSc.Mat) -> None:
+        super().__init__(ranks, mat.getLocalSize())
+        self.mat = mat
+
+    @classmethod
+    def from_csr(cls, ranks: Ranks, shape: tuple[int, int], csr: CSR) -> Sparse:
+        return cls(ranks, petsc_matrix(ranks, shape, csr))
+
+    @classmethod
+    def from_columns(cls, ranks: Ranks, columns: list[Array]) -> Sparse:
+        """A few dense columns, which belong to rank 0."""
+        rows, count = columns[0].size, len(columns)
+        pointers, numbers = count * np.arange(rows + 1), np.tile(np.arange(count), rows)
+        shape = (rows, count if ranks.comm.rank == 0 else 0)
+        return cls.from_csr(ranks, shape, (pointers, numbers, np.column_stack(columns).ravel()))
+
+    @classmethod
+    def selection(cls, ranks: Ranks, entries: Array, size: int) -> Sparse:
+        """The matrix that takes ``x`` to ``x[entries]``."""
+        first = ranks.offsets(size)[ranks.comm.rank]
+        csr = (np.arange(entries.size + 1), first + entries, np.ones(entries.size))
+        return cls.from_csr(ranks, (entries.size, size), csr)
+
+    def _vec(self, values: Array) -> PETSc.Vec:
+        values = np.ascontiguousarray(values, dtype=float)
+        return PETSc.Vec().createWithArray(values, comm=self.ranks.comm)
+
+    def _apply(self, product: Any, x: Array, size: int) -> Array:
+        result = np.empty(size)
+        source, target = self._vec(x), self._vec(result)
+        product(source, target)
+        source.destroy(), target.destroy()
+        return result
+
+    def mult(self, x: Array) -> Array:
+        return self._apply(self.mat.mult, x, self.shape[0])
+
+    def mult_transpose(self, x: Array) -> Array:
+        return self._apply(self.mat.multTranspose, x, self.shape[1])
+
+    def diagonal(self) -> Array:
+        return self.mat.getDiagonal().array.copy()
+
+    def csr(self) -> CSR:
+        return self.mat.getValuesCSR()
+
+    def petsc(self) -> PETSc.Mat:
+        return self.mat
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
+        mat = self.mat.copy()
+        mat.diagonalScale(*(None if side is None else self._vec(side) for side in (left, right)))
+        return Sparse(self.ranks, mat)
+
+    def mapped(self, function: Any) -> Sparse:
+        """``function`` applied to the stored entries."""
+        pointers, columns, values = self.csr()
+        return Sparse.from_csr(self.ranks, self.shape, (pointers, columns, function(values)))
+
+    def pruned(self) -> Sparse:
+        """Without the entries that are rounding errors beside the largest."""
+        pointers, columns, values = self.csr()
+        kept = np.abs(values) > 1e-14 * self.ranks.max(np.abs(values))
+        pointers = np.concatenate([[0], np.cumsum(kept)])[pointers]
+        return Sparse.from_csr(self.ranks, self.shape, (pointers, columns[kept], values[kept]))
+
+    def simplified(self) -> Matrix:
+        probe = self.ranks.random(self.shape[1])
+        image = self.mult(probe)
+        if not self.ranks.any(image):
+            return Matrix(self.ranks, self.shape)
+        if self.ranks.any(self.shape[0] != self.shape[1]):
+            return self
+        values = self.diagonal()
+        rest = self.ranks.max(np.abs(image - values * probe))
+        diagonal = rest <= 1e-14 * self.ranks.max(np.abs(values))
+        return Diagonal(self.ranks, values) if diagonal else self
+
+    @cached_property
+    def T(self) -> Matrix:
+        return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
+
+    def __abs__(self) -> Matrix:
+        return self.mapped(np.abs)
+
+
+def stack(rows: list[list[Matrix]]) -> Matrix:
+    """A block matrix. On each rank the blocks' owned rows and columns follow one another."""
+    first = rows[0][0]
+    if len(rows) == len(rows[0]) == 1:
+        return first
+    ranks = first.ranks
+    blocks = [(i == j, block) for i, row in enumerate(rows) for j, block in enumerate(row)]
+    if all(block.is_zero for _, block in blocks):
+        shape = sum(row[0].shape[0] for row in rows), sum(block.shape[1] for block in rows[0])
+        return Matrix(ranks, shape)
+    if len(rows) == len(rows[0]) and all(
+        block.is_zero or (middle and isinstance(block, Diagonal)) for middle, block in blocks
+    ):
+        return Diagonal(ranks, np.concatenate([b.diagonal() for middle, b in blocks if middle]))
+    nest = PETSc.Mat().createNest([[b.petsc() for b in row] for row in rows], comm=ranks.comm)
+    return Sparse(ranks, nest.convert("aij", PETSc.Mat()))

@@ -1,0 +1,236 @@
+"""The Newton system of every method::
+
+    [ L_yy + D_y   L_yu         Aᵀ ] [dy]
+    [ L_uy         L_uu + D_u   Bᵀ ] [du] = r        + rank-one terms
+    [ A            B            0  ] [dp]
+
+GMRES works on exactly this operator, with some controls held. All approximations live in its
+left preconditioner, so the residual that it sees estimates the error of the step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+from weakref import proxy
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager, flatten_parameters
+
+from .blocks import Blocks, RankOne, Structure
+from .border import Border
+from .elimination import Elimination
+from .inverses import LinearSolveError
+from .matrices import Diagonal, Matrix, Sparse
+from .vectors import Array
+
+KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 80}
+
+
+class _Shell:
+    """The context of PETSc's Python matrix and preconditioner."""
+
+    def __init__(self, system: NewtonSystem) -> None:
+        self.system = proxy(system)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        unit = self.system._unit
+        np.multiply(unit, self.system._multiply(unit * x.array_r), out=y.array)
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        unit = self.system._unit
+        np.divide(self.system._precondition(x.array_r / unit), unit, out=y.array)
+
+
+class NewtonSystem:
+    """Call ``factor`` once for each matrix, then ``solve`` for any number of right sides."""
+
+    def __init__(
+        self, structure: Structure, parameters: Mapping[str, Any] | None, prefix: str | None
+    ) -> None:
+        self.structure, self.ranks, self.layout = structure, structure.ranks, structure.layout
+        self._parameters = flatten_parameters(dict(parameters or {}))
+        self._prefix = OptionsManager({}, "ocp_" if prefix is None else prefix).options_prefix
+        self._preferred = self._core = Elimination(structure, self._parameters, self._prefix)
+        self._fallback: Elimination | None = None
+        self._solvers: dict[tuple[bool, int], tuple[PETSc.KSP, OptionsManager]] = {}
+        self._pins = structure.pins()
+        self.iterations = 0  # Krylov steps so far
+
+    def reset(self) -> None:
+        """Forget that an earlier solve had to fall back."""
+        self._core, self._fallback = self._preferred, None
+
+    @property
+    def name(self) -> str:
+        return self._core.inverse.name + (" (fallback)" if self._fallback else "")
+
+    @property
+    def exact(self) -> bool:
+        return self._core.exact
+
+    @PETSc.Log.EventDecorator("ocp.factor")
+    def factor(
+        self,
+        blocks: Blocks,
+        free: Array,
+        Dy: Matrix | None = None,
+        Du: Array | None = None,
+        terms: Sequence[RankOne] = (),
+        direct: bool = False,
+    ) -> None:
+        """Set the matrix. Controls outside ``free`` are held; ``direct`` rules multigrid out."""
+        PETSc.garbage_cleanup(self.ranks.comm)
+        if Dy is not None:
+            blocks = replace(blocks, Lyy=blocks.Lyy + Dy)
+        if Du is not None:
+            blocks = replace(blocks, Luu=blocks.Luu + Diagonal(self.ranks, Du))
+        self._blocks, self._free, self._direct = blocks, free, direct
+        self._terms = [term for term in terms if term.weight]
+        try:
+            self._set_up()
+        except LinearSolveError:
+            self._fall_back()
+
+    def _fall_back(self) -> None:
+        if self._fallback:
+            raise LinearSolveError("the Newton matrix is singular to working precision")
+        self._core = self._fallback = Elimination(self.structure, {}, self._prefix + "fallback_")
+        self._set_up()
+
+    def _set_up(self) -> None:
+        core, layout, structure = self._core, self.layout, self.structure
+        sparse = self._free & ~structure.parameters
+        core.update(self._blocks, sparse, self._direct or self._fallback is not None)
+        self._mask = layout.join(~core.held, sparse, ~core.held)
+
+        # The border: unknowns with dense columns, then multipliers of the other dense vectors.
+        numbers = np.cumsum(self._free & structure.parameters) * (self._free & structure.parameters)
+        count = self.ranks.count(numbers)
+        self._dense = [layout.join(u=numbers == k + 1) for k in range(count)]
+        self._dense += [layout.join(**{part: pin}) for pin in self._pins for part in "yp"]
+        columns = [self._reduced(vector) for vector in self._dense]
+        columns += [structure.reduce(term.vector) for term in self._terms]
+        columns += [layout.join(**{part: z}) for z in structure.nullspace for part in "yp"]
+        corner = np.zeros((len(columns), len(columns)))
+        for i, vector in enumerate(self._dense):
+            corner[i] = corner[:, i] = [self.ranks.dot(vector, column) for column in columns]
+        for i, term in enumerate(self._terms, len(self._dense)):
+            corner[i, i] = -1 / term.weight
+        masked = np.reshape(columns, (len(columns), layout.size)) * self._mask
+        self._border = border = Border(self.ranks, masked, corner, core.apply)
+
+        a, b, _ = core.units
+        unit = layout.join(a, core.control_unit, b)
+        extra = [1 / (self.ranks.norm(solved / unit) or 1.0) for solved in border.solved]
+        self._unit = self._packed(unit, np.array(extra))
+
+    def convex(self) -> bool:
+        """Whether the Hessian is positive on the steps that keep the linearised equation."""
+        blocks, ranks = self._blocks, self.ranks
+        if (
+            blocks.Lyu.is_zero
+            and not ranks.any(blocks.Lyy.diagonal() < 0)
+            and not ranks.any(blocks.Luu.diagonal()[self._free] < 0)
+            and not isinstance(blocks.Luu, Sparse)
+        ):
+            return True
+        excess = self._core.inverse.excess_negatives()
+        if self._border.size and (self.exact or not self._terms):
+            expected = sum(term.weight > 0 for term in self._terms) + 2 * len(self._pins)
+            excess += self._border.negatives() - expected
+        return excess <= 0
+
+    def curvature(self, d: Array) -> float:
+        """``dᵀ W d`` for the Hessian ``W`` with all its added terms."""
+        value = self.ranks.dot(d, self._blocks.hessian(self.layout, d))
+        return value + sum(t.weight * self.ranks.dot(t.vector, d) ** 2 for t in self._terms)
+
+    @PETSc.Log.EventDecorator("ocp.krylov")
+    def solve(self, rhs: Array, rtol: float = 1e-10, move: Array | None = None) -> Array:
+        """The step for ``rhs``. Held controls change by ``move``, or not at all."""
+        layout, structure = self.layout, self.structure
+        given = np.zeros(layout.size)
+        if move is not None:
+            given[layout.u] = np.where(self._free, 0.0, move)
+            rhs = rhs - self._blocks.apply(layout, structure.extend(given))
+        rhs = structure.reduce(rhs)
+        extra = [self.ranks.dot(vector, rhs) for vector in self._dense]
+        extra += [-self.ranks.dot(term.vector, given) for term in self._terms]
+        extra += [0.0] * (2 * len(self._pins))
+        packed = self._packed(rhs * self._mask, np.array(extra))
+        if not np.isfinite(self.ranks.sum(packed)):
+            raise LinearSolveError("the residual is not finite")
+        while (solution := self._krylov(packed, rtol)) is None:
+            self._fall_back()
+        step, values = self._unpacked(solution)
+        for vector, value in zip(self._dense, values, strict=False):
+            step += value * vector
+        return structure.extend(step) + given
+
+    def _krylov(self, rhs: Array, rtol: float) -> Array | None:
+        ksp, options = self._solver(rhs.size)
+        if "ksp_rtol" not in options.parameters:
+            ksp.setTolerances(rtol=min(rtol, 1e-8) if self.exact else rtol)
+        x, b = ksp.getOperators()[0].createVecs()
+        b.array[:] = self._unit * rhs
+        with options.inserted_options():
+            ksp.solve(b, x)
+        self.iterations += ksp.getIterationNumber()
+        solution = self._unit * x.array_r
+        length = b.norm()
+        x.destroy(), b.destroy()
+        if ksp.getConvergedReason() < 0 or not np.isfinite(self.ranks.sum(solution)):
+            return None
+        if rtol <= 1e-7 and not self.exact:
+            # An unstable preconditioner can hide a large residual from GMRES.
+            error = self.ranks.norm(self._unit * (self._multiply(solution) - rhs))
+            if error > 0.5 * length:
+                return None
+        return solution
+
+    def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
+        key = self._fallback is not None, self._border.size
+        if key not in self._solvers:
+            options = OptionsManager(KRYLOV_OPTIONS | self._core.parameters, self._core.prefix)
+            shell, comm = _Shell(self), self.ranks.comm
+            operator = PETSc.Mat().createPython(((size, None), (size, None)), shell, comm=comm)
+            operator.setUp()
+            ksp = PETSc.KSP().create(comm)
+            ksp.setOperators(operator)
+            ksp.setOptionsPrefix(options.options_prefix)
+            ksp.setTolerances(atol=0.0)
+            pc = ksp.getPC()
+            pc.setOptionsPrefix(options.options_prefix + "elimination_")
+            pc.setType("python")
+            pc.setPythonContext(shell)
+            with options.inserted_options():
+                ksp.setFromOptions()
+            self._solvers[key] = ksp, options
+        return self._solvers[key]
+
+    def _packed(self, vector: Array, extra: Array) -> Array:
+        """Rank 0 keeps the border's entries."""
+        return np.append(vector, extra) if extra.size and self.ranks.comm.rank == 0 else vector
+
+    def _unpacked(self, packed: Array) -> tuple[Array, Array]:
+        vector, extra = packed[: self.layout.size], packed[self.layout.size :]
+        return vector, self.ranks.comm.bcast(extra) if self._border.size else extra
+
+    def _reduced(self, d: Array) -> Array:
+        structure = self.structure
+        d = d if structure.lift.is_zero else structure.extend(d.copy())
+        return structure.reduce(self._blocks.apply(self.layout, d))
+
+    def _multiply(self, packed: Array) -> Array:
+        d, extra = self._unpacked(packed)
+        image, border = self._reduced(d), self._border
+        image *= self._mask
+        if not border.size:
+            return image
+        return self._packed(image + extra @ border.columns, border.dots(d) + border.corner @ extra)
+
+    def _precondition(self, packed: Array) -> Array:
+        return self._packed(*self._border.solve(*self._unpacked(packed)))

@@ -1,0 +1,85 @@
+"""Distributed vectors are NumPy arrays of owned entries; these are their reductions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """Collective reductions. Each returns the same value on every rank."""
+
+    comm: MPI.Comm
+
+    def sum(self, values: Any) -> float:
+        return float(self.comm.allreduce(float(np.sum(values))))
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self.comm.allreduce(float(np.vdot(a, b))))
+
+    def norm(self, a: Array) -> float:
+        return self.dot(a, a) ** 0.5
+
+    def max(self, values: Any) -> float:
+        return float(self.comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX))
+
+    def min(self, values: Any) -> float:
+        return float(self.comm.allreduce(float(np.min(values, initial=np.inf)), op=MPI.MIN))
+
+    def count(self, mask: Any) -> int:
+        return int(self.comm.allreduce(int(np.count_nonzero(mask))))
+
+    def any(self, mask: Any) -> bool:
+        return bool(self.comm.allreduce(bool(np.any(mask)), op=MPI.LOR))
+
+    def offsets(self, size: int) -> Array:
+        """Where each rank's entries start, and the global size last."""
+        return np.cumsum([0, *self.comm.allgather(size)])
+
+    def peak(self, values: Array) -> Array:
+        """A mask that is true at one largest entry of the whole vector."""
+        best = (float(np.max(values, initial=-np.inf)), self.comm.rank)
+        mask = np.zeros(values.shape, dtype=bool)
+        if self.comm.allreduce(best, op=MPI.MAXLOC)[1] == self.comm.rank and values.size:
+            mask.flat[np.argmax(values)] = True
+        return mask
+
+    def orthonormal(self, vectors: list[Array]) -> list[Array]:
+        """An orthonormal basis of the vectors' span."""
+        basis: list[Array] = []
+        for vector in vectors:
+            length = self.norm(vector)
+            for other in basis + basis:
+                vector = vector - self.dot(other, vector) * other
+            if self.norm(vector) > 1e-10 * length:
+                basis.append(vector / self.norm(vector))
+        return basis
+
+    def random(self, size: int) -> Array:
+        """Reproducible entries in [1, 2)."""
+        return 1 + np.random.default_rng(self.comm.rank).random(size)
+
+
+class Layout:
+    """Iterates, steps and residuals are one array: state, controls, adjoint."""
+
+    def __init__(self, states: int, controls: int) -> None:
+        self.states, self.controls = states, controls
+        self.size = 2 * states + controls
+        self.y = slice(0, states)
+        self.u = slice(states, states + controls)
+        self.p = slice(states + controls, self.size)
+        self.x = slice(0, states + controls)
+
+    def join(self, y: Any = 0.0, u: Any = 0.0, p: Any = 0.0) -> Array:
+        z = np.empty(self.size)
+        z[self.y], z[self.u], z[self.p] = y, u, p
+        return z

@@ -1,0 +1,94 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+from .errors import ProblemError
+from .io.text import summary
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """The multiplier of one constraint: a Function, or a float for ``IntegralBounds``."""
+
+    name: str
+    net: Any
+    lower: Any = None  # only where the two sides are not the negative and positive part of net
+    upper: Any = None
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """A solution with its own copies of all fields, or the last iterate of a failed solve."""
+
+    state: Any
+    control: Any  # a Function, or a list if the problem gave one
+    adjoint: Any
+    objective: float  # the user's cost, with no penalty or barrier
+    converged: bool
+    iterations: int  # Newton systems solved on the finest mesh
+    linear_iterations: int  # Krylov steps there
+    residuals: dict[str, float]
+    history: list[dict[str, Any]]
+    solver: str
+    options: dict[str, Any]
+    time: float
+    _multipliers: list[Multiplier] = field(default_factory=list)
+    _constraints: tuple[Any, ...] = ()
+    _path: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def controls(self) -> list[Any]:
+        return self.control if isinstance(self.control, list) else [self.control]
+
+    def multiplier(self, constraint: Any, side: str | None = None) -> Any:
+        """The multiplier of a constraint, or of the one at that index in ``constraints``.
+
+        It is positive where an upper bound holds the solution back, and negative for a lower
+        one. For ``Bounds`` and ``NormBound`` it is a Function: a density, whose integral with
+        the constraint's own weights is the multiplier's mass. ``side="lower"`` or ``"upper"``
+        gives that bound's multiplier, which is never negative.
+        """
+        count = len(self._multipliers)
+        index = constraint if isinstance(constraint, int) else None
+        index = self._constraints.index(constraint) if constraint in self._constraints else index
+        if index is None or not -count <= index < count:
+            raise ProblemError(
+                f"{constraint} is not among the {count} constraints of this result; give the "
+                "object from the problem, or its index (as a loaded result needs)"
+            )
+        if side not in (None, "lower", "upper"):
+            raise ProblemError(f"side must be 'lower', 'upper' or None, not {side!r}")
+        multiplier = self._multipliers[index]
+        if side is None:
+            return multiplier.net
+        if (own := getattr(multiplier, side)) is not None:
+            return own
+        sign = 1.0 if side == "upper" else -1.0
+        if isinstance(multiplier.net, float):
+            return max(sign * multiplier.net, 0.0)
+        part = multiplier.net.copy(deepcopy=True)
+        for piece in part.subfunctions:
+            piece.dat.data[...] = (sign * piece.dat.data_ro).clip(0)
+        return part
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one HDF5 file, which ``ocp.load`` reads on any number of ranks."""
+        from .io.storage import save
+
+        save(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the fields and the history, written to ``path`` if given.
+
+        Under MPI all ranks call it, and rank 0 alone gets the figure.
+        """
+        from .io.plots import plot_result
+
+        return plot_result(self, path)
+
+    def __repr__(self) -> str:
+        return summary(self)

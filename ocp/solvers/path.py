@@ -1,0 +1,185 @@
+"""Path-following in the penalty parameter γ."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+
+import numpy as np
+
+from ..discrete.limits import Curvature, IntegralLimit
+from ..discrete.model import Point
+from ..linalg.vectors import Array
+from .base import Failure, Step, Steps
+from .newton import Iterate, Newton
+from .penalty import Penalised, Penalty
+from .workspace import Workspace
+
+
+def natural_gammas(work: Workspace, point: Point, penalised: Penalised) -> list[float]:
+    """For each limit, the γ at which its penalty is as stiff as the cost.
+
+    That is the reciprocal of the response to a force in the shape of the violation, with all
+    controls free. In a linear model this γ halves the violation.
+    """
+    work.factor_convex(point, work.box.free, Curvature(), work.stiffness(point)[1])
+    gammas = []
+    for term in penalised.terms:
+        limit, gamma = term.limit, 1.0
+        for probe in (term.excess, term.values, np.ones(term.values.shape)):
+            if size := limit.inner(probe, probe):
+                response = limit.inner(
+                    probe, limit.push(work.system.solve(limit.pull(probe), 1e-2))
+                )
+                if response > 0:
+                    gamma = size / response
+                    break
+        gammas.append(gamma)
+    return gammas
+
+
+class Feasibility:
+    """Notices when the violation no longer answers to γ."""
+
+    def __init__(self) -> None:
+        self._marks: list[tuple[float, float]] = []
+
+    def watch(self, penalised: Penalised, growth: float, rtol: float) -> None:
+        """``growth`` is γ over its natural size."""
+        size = sum(t.gamma * t.limit.inner(t.excess, t.excess) for t in penalised.terms) / growth
+        self._marks.append((growth, size))
+        earlier = [old for mark, old in self._marks if mark <= growth / 1e3]
+        stalled = earlier and size > 0.99 * earlier[-1] and growth > 1e7
+        if (stalled or growth > 1e20) and penalised.infeasibility() > rtol:
+            worst = max(penalised.terms, key=lambda term: term.infeasibility)
+            raise Failure(
+                f"the problem looks infeasible: {worst.limit.constraint} stays violated by "
+                f"{worst.violation:.3g} {worst.limit.place(worst.excess)}, however large the "
+                "penalty. Relax that constraint, or widen the control's bounds"
+            )
+
+
+class Path:
+    """Each limit has its own ``γ = growth · unit``; the history shows that of the first."""
+
+    def __init__(self, work: Workspace, shift: bool = False, lifting: bool = False) -> None:
+        self.work, self.shift = work, shift
+        self.penalties = [Penalty(limit) for limit in work.model.limits]
+        self.newton = Newton(work, self.penalties, self._describe, lifting)
+        self.units = [1.0] * len(self.penalties)
+        self.growth = 0.0
+        self._cost_scale = 0.0
+
+    def _describe(self, step: Step, penalised: Penalised) -> None:
+        if not self.penalties:
+            return
+        terms = penalised.terms
+        step.residuals |= {
+            "violation": penalised.infeasibility(),
+            "gap": self._gap(step.cost, penalised),
+        }
+        step.columns |= {
+            "gamma": self.penalties[0].gamma,
+            "violation": max(term.violation for term in terms),
+            "violated": sum(t.limit.inner(1.0 * t.active, 1.0 * t.active) for t in terms),
+        }
+        step.path = {"growth": self.growth, "units": self.units}
+
+    def _gap(self, cost: float, penalised: Penalised) -> float:
+        self._cost_scale = max(self._cost_scale, abs(cost))
+        gap = penalised.gap()
+        return gap / (max(abs(cost), 1e-6 * self._cost_scale) + self.work.gauge.floor or gap or 1.0)
+
+    def _set(self, growth: float, here: Iterate | None = None) -> None:
+        self.growth = growth
+        for number, (penalty, unit) in enumerate(zip(self.penalties, self.units, strict=True)):
+            penalty.gamma = growth * unit
+            if here and (self.shift or isinstance(penalty.limit, IntegralLimit)):
+                penalty.shift = here.penalised.terms[number].force
+
+    def given(self, z: Array, gammas: Sequence[float]) -> Steps:
+        """Solve the penalised problem for each γ in turn."""
+        here, reached = None, self.work.path.get("growth", 0.0)
+        if self.work.path.get("units") == self.units and reached in gammas:
+            gammas = gammas[gammas.index(reached) :]
+        for gamma in gammas:
+            self._set(gamma, here if self.shift else None)
+            expected = here.penalised.forces() if here else self.work.forces
+            here = yield from self.newton.solve(
+                here.point.z if here else z, self.work.rtol, expected
+            )
+        assert here is not None
+        return self.newton.report(here)
+
+    def automatic(self, z: Array) -> Steps:
+        work, newton = self.work, self.newton
+        here = yield from self._resume(z)
+        if here is None:
+            here = yield from newton.solve(z, max(0.1, work.rtol))
+            if here.penalised.infeasibility() <= work.rtol:
+                here = yield from self._polish(here)
+            if here.penalised.infeasibility() > work.rtol:
+                self.units = natural_gammas(work, here.point, here.penalised)
+        feasibility, cut, start = Feasibility(), 0.1, self._value(here)
+        while (distance := self._distance(here)) > work.rtol or here.error > work.rtol:
+            count = newton.count
+            if distance <= work.rtol:
+                here = yield from self._polish(here)
+                continue
+            factor = min(max(cut, 0.3 * work.rtol / distance), 0.3)
+            self._set(self._next(here, start, factor), here)
+            last = distance * factor <= work.rtol
+            inner = work.rtol if last else max(min(0.1, 10 * (distance * factor) ** 0.5), work.rtol)
+            here = yield from newton.solve(here.point.z, inner, here.penalised.forces())
+            feasibility.watch(here.penalised, self.growth, work.rtol)
+            steps = newton.count - count
+            cut = min(max(cut * (0.3 if steps <= 2 else 1 if steps <= 4 else 3), 1e-3), 0.3)
+        return newton.report(here)
+
+    def _polish(self, here: Iterate) -> Generator[Step, None, Iterate]:
+        if here.error > self.work.rtol:
+            here = yield from self.newton.solve(here.point.z, self.work.rtol)
+        return here
+
+    def _resume(self, z: Array) -> Generator[Step, None, Iterate | None]:
+        """Go on at the γ that came with the start; if that fails, at smaller ones."""
+        work = self.work
+        growth, units = work.path.get("growth", 0.0), work.path.get("units", ())
+        if len(units) != len(self.units) or growth < 1:
+            return None
+        self.units = list(units)
+        while growth >= 1:
+            self._set(growth)
+            for penalty in self.penalties:
+                if self.shift or isinstance(penalty.limit, IntegralLimit):
+                    penalty.shift = work.forces.get(penalty.limit)
+            rtol = max(work.rtol, 1e-2)
+            here, solved = yield from self.newton.attempt(z, rtol, work.forces, patience=2)
+            if solved:
+                return here
+            growth /= 1e3
+        self._set(0.0)
+        for penalty in self.penalties:
+            penalty.shift = None
+        return None
+
+    def _distance(self, here: Iterate) -> float:
+        return max(here.penalised.infeasibility(), self._gap(here.point.cost, here.penalised))
+
+    def _value(self, here: Iterate) -> float:
+        u = here.point.z[self.work.layout.u]
+        return (
+            here.point.cost
+            + self.work.ranks.dot(self.work.box.l1, np.abs(u))
+            + here.penalised.gap() / 2
+        )
+
+    def _next(self, here: Iterate, start: float, factor: float) -> float:
+        """The growth at which the value function's model leaves ``factor`` of its present gap.
+
+        The model ``V = C₁ − C₂/(E + γ)`` is fitted to ``V(0)``, ``V(γ)`` and ``V′(γ)``.
+        """
+        if not self.growth:
+            return 1 / factor
+        rise, tangent = self._value(here) - start, here.penalised.gap() / 2  # V − V(0), γ V′
+        E = self.growth * tangent / max(rise - tangent, 0.5 * tangent) if tangent > 0 else 0.0
+        return (E + self.growth) / factor - E

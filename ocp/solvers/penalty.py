@@ -1,0 +1,123 @@
+"""The Moreau–Yosida penalty ``γ/2 ‖s − Π(s)‖²``, ``s = g(z) + shift/γ``, of each limit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..discrete.limits import Curvature, Limit
+from ..discrete.model import Model, Point
+from ..linalg.vectors import Array
+
+
+@dataclass
+class Penalty:
+    limit: Limit
+    gamma: float = 0.0
+    shift: Array | None = None
+    extent: float = 0.0  # the largest range of the values so far
+
+
+class Term:
+    """One penalty at one point. Its Newton model is taken at ``base``, by default ``s``."""
+
+    def __init__(self, penalty: Penalty, z: Array) -> None:
+        self.penalty, self.limit, self.gamma = penalty, penalty.limit, penalty.gamma
+        self.values = self.limit.values(z)
+        self.s = self.values if penalty.shift is None else self.values + penalty.shift / self.gamma
+        self.base = self.s
+        self.force = self.gamma * self.limit.excess(self.s)
+        self.active = self.limit.active(self.s)
+
+    @cached_property
+    def extent(self) -> float:
+        extent = self.limit.extent(self.values)
+        self.penalty.extent = max(self.penalty.extent, extent)
+        return max(extent, 1e-4 * self.penalty.extent)
+
+    @cached_property
+    def excess(self) -> Array:
+        return self.limit.excess(self.values)
+
+    @cached_property
+    def violation(self) -> float:
+        """The largest violation, in the constraint's own units."""
+        return max(self.limit.ranks.max(self.limit.magnitude(self.excess)), 0.0)
+
+    @property
+    def infeasibility(self) -> float:
+        return self.violation / (self.extent or self.violation or 1.0)
+
+    @cached_property
+    def gap(self) -> float:
+        """``∫ |multiplier| · distance from the bound``: to first order, the error of the cost."""
+        limit = self.limit
+        distance = limit.magnitude(self.values - (self.s - limit.excess(self.s)))
+        return limit.inner(limit.magnitude(self.force), distance)
+
+    def model_force(self, ds: Array | float = 0.0) -> Array:
+        """The force that the Newton model predicts at ``s + ds``."""
+        limit = self.limit
+        return self.gamma * (
+            limit.excess(self.base) + limit.slope(self.base, self.s + ds - self.base)
+        )
+
+    def expect(self, force: Array) -> None:
+        """Take the Newton model where the penalty would have this force."""
+        nearest = self.s - self.limit.excess(self.s)
+        self.base = self.limit.on_boundary(nearest, force) + force / self.gamma
+
+
+class Penalised:
+    """All penalties at one point, where the model must be."""
+
+    def __init__(self, model: Model, penalties: Sequence[Penalty], point: Point) -> None:
+        self.terms = [Term(penalty, point.z) for penalty in penalties]
+        self.live = [term for term in self.terms if term.gamma]
+        self.force = self.noise = None
+        if self.live:
+            self.force = sum(term.limit.pull(term.force) for term in self.live)
+            self.noise = sum(
+                t.gamma * t.limit.rounding(point.z, t.values, t.active) for t in self.live
+            )
+        for term in self.terms:
+            model.set_force(term.limit, term.force)
+
+    def curvature(self) -> Curvature:
+        return sum((t.limit.curvature(t.base, t.gamma) for t in self.live), Curvature())
+
+    def model_force(self) -> Array | float:
+        if all(term.base is term.s for term in self.live):
+            return 0.0 if self.force is None else self.force
+        return sum(term.limit.pull(term.model_force()) for term in self.live)
+
+    def forces(self) -> dict[Limit, Array]:
+        return {term.limit: term.force for term in self.terms}
+
+    def infeasibility(self) -> float:
+        return max((term.infeasibility for term in self.terms), default=0.0)
+
+    def gap(self) -> float:
+        return sum(term.gap for term in self.terms)
+
+    def best_length(self, d: Array, energy: float, longest: float) -> float:
+        """Minimise along ``d`` the Newton model with the true penalties in place of theirs."""
+        moves = [term.limit.push(d) for term in self.live]
+
+        def slope(t: float) -> float:
+            value = (t - 1) * energy
+            for term, ds in zip(self.live, moves, strict=True):
+                true = term.gamma * term.limit.excess(term.s + t * ds)
+                value += term.limit.inner(true - term.model_force(t * ds), ds)
+            return value
+
+        low, high = 0.0, longest
+        if not slope(low) < 0 < slope(high):
+            return longest
+        while high - low > 1e-3 * high and high > 1e-14:
+            middle = np.sqrt(low * high) if low else high / 8
+            low, high = (middle, high) if slope(middle) < 0 else (low, middle)
+        return float(high)

@@ -1,0 +1,159 @@
+"""What a method works with on one mesh."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..discrete.limits import Curvature
+from ..discrete.model import Model, Point
+from ..discrete.residuals import Gauge
+from ..linalg.system import NewtonSystem
+from ..linalg.vectors import EPS, Array
+from .base import Failure, Step
+
+FLAT = 1e-8  # the curvature lent to controls that have none, over the reduced Hessian's
+
+
+class Workspace:
+    """The discrete problem, its Newton system and its norms, with operations built on them.
+
+    ``path`` holds the numbers that a coarser mesh or an earlier solve ended with. ``warm`` says
+    whether the start came with an adjoint, and ``forces`` holds its multipliers, if known.
+    """
+
+    def __init__(self, model: Model, system: NewtonSystem, rtol: float, atol: float) -> None:
+        self.model, self.system = model, system
+        self.layout, self.ranks, self.box = model.layout, model.ranks, model.box
+        self.rtol = self.goal = max(rtol, 1e-15)  # on a coarse mesh only goal is the user's
+        self.gauge = Gauge(model, atol / self.rtol)
+        self.path: dict[str, Any] = {}
+        self.forces: dict[Any, Array] = {}
+        self.warm = False
+        self.final = True  # false on the coarse meshes of nested iteration
+        self._reduced: Array | None = None
+
+    def gradient(self, point: Point, force: Array | None = None) -> Array:
+        """The Lagrangian's derivative with respect to the controls."""
+        residual = point.residual if force is None else point.residual + force
+        lift = self.model.structure.lift
+        own = residual[self.layout.u]
+        return own if lift.is_zero else own + lift.mult_transpose(residual[self.layout.y])
+
+    def reduced_curvature(self, point: Point) -> Array:
+        """A diagonal of the size of the reduced Hessian's top, apart from the control's own cost.
+
+        It is the curvature that a constant change of each control meets through the state.
+        """
+        if self._reduced is not None:
+            return self._reduced
+        layout, box, ranks, blocks = self.layout, self.box, self.ranks, self.model.blocks()
+        self.system.factor(blocks, np.zeros(layout.controls, bool))
+        result, known = box.mass.copy(), True
+        for span in box.spans:
+            move = np.zeros(layout.controls)
+            move[span] = box.used[span] * (1 + ranks.random(move[span].size) / 4)
+            dy = np.abs(self.system.solve(np.zeros(layout.size), 1e-2, move)[layout.y])
+            volume = ranks.dot(box.mass, move)
+            value = abs(ranks.dot(dy, blocks.Lyy @ dy)) / volume
+            if not value > 0:  # a cost that is linear in the state: compare slope and size
+                room = np.where(np.isfinite(box.upper - box.lower), box.upper - box.lower, 0)
+                size = ranks.dot(box.mass * move, room + np.abs(point.z[layout.u])) / volume
+                slope = ranks.dot(np.abs(point.gradient[layout.y]), dy) / volume
+                slope += ranks.dot(np.abs(point.gradient[layout.u]) + box.l1, move) / volume
+                value, known = (slope or 1.0) / (size or 1.0), False
+            result[span] *= value
+        if self.model.affine or known:
+            self._reduced = result
+        return result
+
+    def stiffness(self, point: Point) -> tuple[Array, Array | None]:
+        """The pointwise control Hessian, made positive, and the diagonal that this added."""
+        own, used = self.gauge.stiffness(), self.box.used
+        if not self.ranks.any(flat := used & (own <= 0)):
+            return np.where(used, own, 1.0), None
+        lent = flat * FLAT * self.reduced_curvature(point)
+        return np.where(used, own + lent, 1.0), lent
+
+    def control_residual(self, point: Point, gradient: Array, noise: Array | None = None) -> float:
+        stiffness, lent = self.stiffness(point)
+        stiffness = stiffness if lent is None else stiffness + 1e4 * lent
+        return self.gauge.control(point, gradient, stiffness, noise)
+
+    def residuals(
+        self, point: Point, force: Array | None = None, noise: Array | None = None
+    ) -> dict[str, float]:
+        """The relative KKT residuals at the point where the model is."""
+        control = self.control_residual(point, self.gradient(point, force), noise)
+        return self.gauge.equations(point, force, noise) | {"control": control}
+
+    def step(self, point: Point, **columns: Any) -> Step:
+        """The ``Step`` for a problem without state constraints."""
+        return Step(point.z, point.cost, self.residuals(point), columns)
+
+    def factor_convex(
+        self, point: Point, free: Array, extra: Curvature, Du: Array | None, shift: float = 0.0
+    ) -> float:
+        """Factor the Newton matrix, adding to the controls' diagonal until it is convex.
+
+        The result is how much was added, in units of ``reduced_curvature``; ``shift`` is the
+        first amount to try after none.
+        """
+        blocks, added, diagonal = self.model.blocks(), 0.0, Du
+        while True:
+            self.system.factor(blocks, free, extra.Dy, diagonal, extra.terms, extra.direct)
+            if self.system.convex():
+                return added
+            added = 4 * added or shift or 1e-3
+            if added > 1e20:
+                raise Failure("no regularisation makes the Newton matrix convex")
+            scale = self.reduced_curvature(point) + np.abs(blocks.Luu.diagonal())
+            diagonal = added * scale + (0.0 if Du is None else Du)
+
+    def trusted_length(self, point: Point, d: Array, energy: float | None, t: float = 1.0) -> float:
+        """The first of ``t, t/2, …`` at which the nonlinear terms do not outweigh the model.
+
+        The equation's remainder is compared with the terms of its linearisation, and the
+        Lagrangian's with ``energy``, the step's ``dᵀWd``. Both tests are free of units, and
+        pass for full steps near a solution. The model is left at an unspecified point.
+        """
+        model, layout, ranks = self.model, self.layout, self.ranks
+        if model.quadratic:
+            return t
+        blocks, keep = model.blocks(), ~model.structure.dirichlet
+        c, p = point.residual[layout.p], point.z[layout.p]
+        Ady, Bdu = blocks.A @ d[layout.y], blocks.B @ d[layout.u]
+        linear = ranks.dot(keep, np.abs(c) + np.abs(Ady) + np.abs(Bdu))
+        noise = 1e-7 * ranks.dot(keep, np.abs(point.Ay) + np.abs(point.Bu))
+        noise += 1e3 * EPS * ranks.dot(np.abs(blocks.A.diagonal()), np.abs(point.z[layout.y]))
+        slope, bend = ranks.dot(point.gradient, d), ranks.dot(d, blocks.hessian(layout, d))
+        while t > 1e-14:
+            cost, trial = model.evaluate(point.z + t * d)
+            with np.errstate(all="ignore"):
+                rest = keep * (trial - c - t * (Ady + Bdu))
+                error = ranks.sum(np.abs(rest))
+                excess = cost - point.cost - t * slope - t * t * bend / 2 + ranks.dot(p, rest)
+            allowed = np.inf if energy is None else 0.2 * t * (abs(energy) + abs(slope))
+            allowed += 1e-11 * abs(point.cost) + 1e-5 * ranks.max(np.abs(p)) * noise
+            if error <= 0.5 * t * linear + noise and excess <= allowed and np.isfinite(cost):
+                return t
+            t /= 2
+        raise Failure("no step along the Newton direction is acceptable; try another start")
+
+    def equilibrate(self, z: Array, penalty: Any = None) -> Point:
+        """Solve the state and adjoint equations for the control in ``z``."""
+        layout, held = self.layout, np.zeros(self.layout.controls, bool)
+        z = self.model.with_control(z, z[layout.u])
+        for _ in range(100):
+            point = self.model.linearise(z)
+            force, noise, extra = penalty(point) if penalty else (None, None, Curvature())
+            error = max(self.gauge.equations(point, force, noise).values())
+            if error <= min(self.rtol, 1e-9):
+                return point
+            blocks = self.model.blocks()
+            self.system.factor(blocks, held, extra.Dy, None, extra.terms, extra.direct)
+            rhs = point.residual if force is None else point.residual + force
+            d = self.system.solve(-rhs, min(max(0.1 * min(self.rtol, 1e-9) / error, 1e-11), 1e-2))
+            z = z + self.trusted_length(point, d, None) * d
+        raise Failure("the state equation could not be solved for this control; try another start")

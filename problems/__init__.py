@@ -1,0 +1,1 @@
+"""Problem files. `ocp list` shows them, and `ocp solve NAME` solves one."""

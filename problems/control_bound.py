@@ -1,0 +1,28 @@
+"""Distributed control of Poisson's equation with an upper bound on the control.
+
+Example 4.2 of M. Hintermüller, Semismooth Newton Methods and Applications.
+"""
+
+from firedrake import *
+
+import ocp
+
+
+def mesh(n):
+    return UnitSquareMesh(n, n)
+
+
+def problem(mesh, alpha=1e-5):
+    V = FunctionSpace(mesh, "CG", 1)
+    y, u, v = Function(V, name="y"), Function(V, name="u"), TestFunction(V)
+    x1, x2 = SpatialCoordinate(mesh)
+    dl, alpha = ocp.lumped(dx), Constant(alpha)
+    target = sin(5 * x1) + cos(4 * x2)
+    return ocp.Problem(
+        state=y,
+        control=u,
+        pde=inner(grad(y), grad(v)) * dx - u * v * dl,
+        cost=0.5 * (y - target) ** 2 * dl + 0.5 * alpha * u**2 * dl,
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        constraints=[ocp.Bounds(u, upper=0.0)],
+    )
