@@ -66,6 +66,7 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
+            import_module("firedrake")  # it must be the one to initialise PETSc
             return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module 'ocp' has no attribute {name!r}")
 

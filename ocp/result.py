@@ -18,6 +18,7 @@ class Multiplier:
     net: Any
     lower: Any = None  # only where the two sides are not the negative and positive part of net
     upper: Any = None
+    control: int | None = None  # the number of the control that it bounds
 
 
 @dataclass(eq=False, repr=False)
@@ -38,6 +39,7 @@ class Result:
     time: float
     _multipliers: list[Multiplier] = field(default_factory=list)
     _constraints: tuple[Any, ...] = ()
+    _regions: list[Any] = field(default_factory=list)  # where each control acts
     _path: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -18,6 +18,8 @@ from ..model.problem import Problem
 from .fields import entries, nodal_values, place, spans, standalone
 from .masses import nodal_weights
 
+Region = tuple[str, Any]  # an integral type and a tag
+
 
 def checked_interval(constraint: Any, space: Any, region: Array) -> tuple[Array, Array]:
     """A constraint's bounds at the nodes of ``space``, infinite outside ``region``."""
@@ -71,7 +73,8 @@ class Box:
         spaces = [control.function_space() for control in problem.controls]
         self.spans = spans(spaces)
         lifted = abs(lift).mult_transpose(np.ones(lift.shape[0])) > 0
-        masses, self._on_boundary = [], {}
+        masses = []
+        self.regions: list[list[Region]] = []  # where each control acts
         for control, span in zip(problem.controls, self.spans, strict=True):
             masses.append(self._own_mass(control, lifted[span]))
         mass = np.concatenate(masses)
@@ -90,8 +93,14 @@ class Box:
     def entries(self, function: Any) -> Array:
         """Where a control, or a ``.sub(i)`` of one, lies among the controls' entries."""
         root, path = locate(function, self.problem.controls) or (None, ())
-        number = [control is root for control in self.problem.controls].index(True)
-        return self.spans[number].start + entries(root.function_space(), path)
+        return self.spans[self._number(root)].start + entries(root.function_space(), path)
+
+    def _number(self, control: Any) -> int:
+        return [other is control for other in self.problem.controls].index(True)
+
+    def owner(self, constraint: Bounds) -> int:
+        """The number of the control that a constraint bounds."""
+        return self._number((locate(constraint.function, self.problem.controls) or [None])[0])
 
     def _own_mass(self, control: Any, lifted: Array) -> Array:
         """The lumped mass of the cells where the control appears; failing that, of the facets."""
@@ -115,7 +124,8 @@ class Box:
         ]
         cells = [measure for measure in measures if measure.integral_type() == "cell"]
         mass = nodal_weights(space, cells)
-        self._on_boundary[control] = not cells
+        acts = [(m.integral_type(), m.subdomain_id()) for m in cells or measures]
+        self.regions.append(acts or [("exterior_facet", "everywhere")])
         mass = np.where(
             mass > 0, mass, nodal_weights(space, [m for m in measures if m not in cells])
         )
@@ -142,7 +152,7 @@ class Box:
     def _l1_weights(self, function: Any) -> tuple[Array, Array]:
         own = self.entries(function)
         root, _ = locate(function, self.problem.controls) or (None, ())
-        if self._on_boundary[root]:
+        if self.regions[self._number(root)][0][0] != "cell":
             return own, (self.mass * self.used)[own]
         if is_real(root):
             return own, np.full(own.size, fd.assemble(1 * ufl.dx(self.problem.mesh)))

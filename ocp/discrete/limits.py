@@ -7,6 +7,7 @@ That is all that a penalty, its multiplier and its Hessian need.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,8 +70,8 @@ class Limit(ABC):
         """``g′ᵀ w force``."""
 
     @abstractmethod
-    def curvature(self, s: Array, gamma: float) -> Curvature:
-        """``γ g′ᵀ w (I − Π′(s)) g′``."""
+    def curvature(self, stiffness: Callable[[Array], Array]) -> Curvature:
+        """``g′ᵀ w D g′``, for the pointwise linear map ``D`` that ``stiffness`` applies."""
 
     @abstractmethod
     def multiplier(self, force: Array) -> Any:
@@ -154,9 +155,11 @@ class NodalLimit(Limit):
         result[self.entries] = self.weights * force
         return result
 
-    def curvature(self, s: Array, gamma: float) -> Curvature:
+    def curvature(self, stiffness: Callable[[Array], Array]) -> Curvature:
         return Curvature(
-            Diagonal(self.ranks, self.pull(gamma * self.active(s))[self.layout.y].copy())
+            Diagonal(
+                self.ranks, self.pull(stiffness(np.ones(self.weights.size)))[self.layout.y].copy()
+            )
         )
 
     def multiplier(self, force: Array) -> Any:
@@ -264,15 +267,17 @@ class NormLimit(Limit):
         q, ratio = self._polar(s)
         return self.active(s) * ((1 - ratio) * ds + ratio * q * np.sum(q * ds, axis=1)[:, None])
 
-    def curvature(self, s: Array, gamma: float) -> Curvature:
-        k, size = self.width, s.size
-        blocks = np.stack([self.slope(s, np.broadcast_to(e, s.shape)) for e in np.eye(k)], axis=2)
+    def curvature(self, stiffness: Callable[[Array], Array]) -> Curvature:
+        k, size = self.width, self.width * self.weights.size
+        blocks = np.stack(
+            [stiffness(np.broadcast_to(e, (size // k, k))) for e in np.eye(k)], axis=2
+        )
         first = self.ranks.offsets(size)[self.ranks.comm.rank]
         columns = first + np.repeat(np.arange(size).reshape(-1, 1, k), k, axis=1)
         csr = (
             k * np.arange(size + 1),
             columns.ravel(),
-            (gamma * self.weights[:, None] * blocks).ravel(),
+            (self.weights[:, None] * blocks).ravel(),
         )
         middle = Sparse.from_csr(self.ranks, (size, size), csr)
         return Curvature(middle.projected(self._G()), direct=True)
@@ -352,8 +357,8 @@ class IntegralLimit(Limit):
     def extent(self, values: Array) -> float:
         return max(self._size, abs(values[0]))
 
-    def curvature(self, s: Array, gamma: float) -> Curvature:
-        return Curvature(terms=[RankOne(gamma * float(self.active(s)[0]), self._gradient)])
+    def curvature(self, stiffness: Callable[[Array], Array]) -> Curvature:
+        return Curvature(terms=[RankOne(float(stiffness(np.ones(1))[0]), self._gradient)])
 
     def multiplier(self, force: Array) -> Any:
         return float(force[0])

@@ -123,7 +123,7 @@ class Model:
     def refresh(self) -> None:
         """Take in the present values of all data, and check them. Overwrites the unknowns."""
         self._assembler.poll()
-        self.structure.lift = lift = self._dirichlet.lift()
+        self.structure.lift = self._dirichlet.lift()
         self._load(np.zeros(self.layout.size))
         self._loads = load_vector(self.problem.loads)
         self._boundary_values = self._dirichlet.values()
@@ -132,11 +132,14 @@ class Model:
         self.box.refresh()
         for limit in self.limits:
             limit.refresh()
-        self._check_state_bounds(
-            self.structure.dirichlet & (abs(lift) @ np.ones(lift.shape[1]) == 0)
-        )
+        self._check_state_bounds(self.given_nodes())
         if self.constant_operator:
             self.check_regular()
+
+    def given_nodes(self) -> Array:
+        """The mask of the Dirichlet entries that no control moves."""
+        lift = self.structure.lift
+        return self.structure.dirichlet & (abs(lift) @ np.ones(lift.shape[1]) == 0)
 
     def _check_state_bounds(self, given: Array) -> None:
         lower, upper = np.full(given.size, -np.inf), np.full(given.size, np.inf)

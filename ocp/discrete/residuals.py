@@ -33,7 +33,7 @@ class Gauge:
         self._peaks: dict[tuple[str, int], float] = {}
         self._memo: dict[str, tuple[Matrix, Any]] = {}
         nodes = self.ranks.sum(self.layout.states)
-        self._h2 = nodes ** (-2 / model.structure.dimension)
+        self.h2 = nodes ** (-2 / model.structure.dimension)  # h² on a uniform mesh of size one
 
     def _remember(self, name: str, matrix: Matrix, make: Any) -> Any:
         if name not in self._memo or self._memo[name][0] is not matrix:
@@ -51,6 +51,13 @@ class Gauge:
         """The lumped control Hessian; zero where it has no positive diagonal."""
         L, used = self.model.blocks().Luu, self.model.box.used
         return self._remember("Luu", L, lambda sizes: (sizes @ used) * (L.diagonal() > 0))
+
+    def floors(self, point: Point) -> tuple[float, float]:
+        """Sizes for the terms of the two equations where those cancel, as for a harmonic state."""
+        sums = self._remember("A", self.model.blocks().A, self._sums)
+        y, p = (np.abs(point.z[part]) for part in (self.layout.y, self.layout.p))
+        state, adjoint = (self.ranks.sum([s[i] @ v for s in sums]) for i, v in enumerate((y, p)))
+        return 0.1 * self.h2 * state, 0.1 * self.h2 * adjoint
 
     def _relative(self, key: tuple[str, int], error: float, scale: float) -> float:
         """Where the solution vanishes, the largest earlier iterate gives the scale."""
@@ -99,7 +106,7 @@ class Gauge:
                     )
                 )
                 error -= ROUNDING * (operator + data + scale)
-                relative = self._relative((name, number), error, scale + 0.1 * self._h2 * operator)
+                relative = self._relative((name, number), error, scale + 0.1 * self.h2 * operator)
                 result[name] = max(result[name], float(relative))
         return result
 

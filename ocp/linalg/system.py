@@ -171,25 +171,41 @@ class NewtonSystem:
         return structure.extend(step) + given
 
     def _krylov(self, rhs: Array, rtol: float) -> Array | None:
+        """GMRES, run again on the true residual where its own estimate was too hopeful."""
+        if self.exact or "ksp_rtol" in self._solver(rhs.size)[1].parameters:
+            return self._gmres(rhs, min(rtol, 1e-8))[0]
+        solution, residual, length = 0.0, rhs, self.ranks.norm(self._unit * rhs)
+        tolerance = rtol
+        for _ in range(4):
+            correction, estimate = self._gmres(residual, tolerance)
+            if correction is None:
+                return None
+            solution = solution + correction
+            residual = rhs - self._multiply(solution)
+            size, defect = (
+                self.ranks.norm(solution / self._unit),
+                self.ranks.norm(self._unit * residual),
+            )
+            if estimate <= 10 * rtol * size and defect <= max(100 * rtol, 1e-5) * length:
+                return solution
+            tolerance = max(rtol, 1e-4)
+        return None
+
+    def _gmres(self, rhs: Array, rtol: float) -> tuple[Array | None, float]:
+        """The solution, if there is one, and the norm of its preconditioned residual."""
         ksp, options = self._solver(rhs.size)
         if "ksp_rtol" not in options.parameters:
-            ksp.setTolerances(rtol=min(rtol, 1e-8) if self.exact else rtol)
+            ksp.setTolerances(rtol=rtol)
         x, b = ksp.getOperators()[0].createVecs()
         b.array[:] = self._unit * rhs
         with options.inserted_options():
             ksp.solve(b, x)
         self.iterations += ksp.getIterationNumber()
         solution = self._unit * x.array_r
-        length = b.norm()
         x.destroy(), b.destroy()
-        if ksp.getConvergedReason() < 0 or not np.isfinite(self.ranks.sum(solution)):
-            return None
-        if rtol <= 1e-7 and not self.exact:
-            # An unstable preconditioner can hide a large residual from GMRES.
-            error = self.ranks.norm(self._unit * (self._multiply(solution) - rhs))
-            if error > 0.5 * length:
-                return None
-        return solution
+        failed = ksp.getConvergedReason() < 0 or not np.isfinite(self.ranks.sum(solution))
+        estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        return None if failed else solution, ksp.getResidualNorm() * estimated
 
     def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
         key = self._fallback is not None, self._border.size

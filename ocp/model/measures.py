@@ -30,14 +30,14 @@ def set_names(mesh: Any, names: Names) -> None:
     mesh.topology._ocp_names = dict(names)
 
 
-def _names(mesh: Any) -> Names:
+def names_of(mesh: Any) -> Names:
     hierarchy, _ = get_level(mesh)
     return getattr((hierarchy[0] if hierarchy else mesh).topology, "_ocp_names", {})
 
 
 def tags(mesh: Any) -> dict[str, int]:
     """The tag number of each physical name of a mesh from ``read_mesh``."""
-    return {name: tag for (_, name), tag in _names(mesh).items()}
+    return {name: tag for (_, name), tag in names_of(mesh).items()}
 
 
 def _present(mesh: Any, kind: str) -> list[int]:
@@ -51,10 +51,10 @@ def resolve_tag(mesh: Any, kind: str, tag: Any, argument: str) -> Any:
     if isinstance(tag, tuple | list):
         return tuple(resolve_tag(mesh, kind, part, argument) for part in tag)
     if tag in ("everywhere", "otherwise", "on_boundary", "top", "bottom") and (
-        (kind, tag) not in _names(mesh) and (tag not in ("top", "bottom") or mesh.extruded)
+        (kind, tag) not in names_of(mesh) and (tag not in ("top", "bottom") or mesh.extruded)
     ):
         return tag
-    names, present = _names(mesh), _present(mesh, kind)
+    names, present = names_of(mesh), _present(mesh, kind)
     number = tag if isinstance(tag, Integral) else names.get((kind, tag))
     if number in present:
         return number

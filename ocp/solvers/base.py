@@ -114,7 +114,10 @@ class Solver(ABC):
         """Refuse what the method would otherwise ignore."""
         refused = [feature for feature in features(problem) if feature not in self.handles]
         if refused:
-            others = set(features(problem)) & {"state bounds", "NormBound"}
+            others = (
+                set(features(problem)) & {"state bounds", "NormBound"}
+                or "state bounds" in self.handles
+            )
             raise ProblemError(
                 f"{type(self).__name__} cannot handle {' or '.join(refused)}; "
                 f"use {'MoreauYosida' if others else HANDLERS[refused[0]]}"

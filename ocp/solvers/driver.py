@@ -45,14 +45,14 @@ def solve(
 
 
 class Run:
-    """One call of ``solve``. ``start`` resumes from a saved iterate."""
+    """One call of ``solve``. ``saved`` is an iterate, on the problem's mesh, to go on from."""
 
     def __init__(
         self,
         problem: Problem,
         solver: Solver | None,
         monitor: Monitor | None,
-        start: Start | None = None,
+        saved: Result | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise ProblemError(f"problem must be an ocp.Problem, not {type(problem).__name__}")
@@ -62,10 +62,10 @@ class Run:
             )
         if monitor is not None and not callable(monitor):
             raise ProblemError("monitor must be a function of one history row, such as print")
-        self.problem, self.monitor, self._start = problem, monitor, start
+        self.problem, self.monitor, self._saved = problem, monitor, saved
         self.solver = solver or default_solver(problem)
         self.solver.check(problem)
-        self.history: list[dict[str, Any]] = list(start.history) if start else []
+        self.history: list[dict[str, Any]] = list(saved.history) if saved else []
         self.finest = False  # whether the steps are now on the problem's own mesh
         self._began = time.perf_counter()
 
@@ -89,7 +89,9 @@ class Run:
         cold = Start(np.concatenate([*values, np.zeros(values[0].size)]))
         level.model.refresh()
         start = (
-            self._start or level.warm_start(cold.z, self.solver) or self._nested(level, cold, True)
+            self._resumed(level)
+            or level.warm_start(cold.z, self.solver)
+            or self._nested(level, cold, True)
         )
         self.finest = True
         try:
@@ -105,6 +107,12 @@ class Run:
         level.model.write(step.z)
         level.remember(step, self.solver)
         return result
+
+    def _resumed(self, level: Level) -> Start | None:
+        if self._saved is None:
+            return None
+        level.number = self.history[-1]["level"] if self.history else level.number
+        return level.saved_start(self._saved)
 
     def _diagnosis(self, level: Level) -> str:
         if not level.model.constant_operator:

@@ -11,11 +11,14 @@ from petsc4py import PETSc
 from ..discrete import transfer
 from ..discrete.assembly import checksum
 from ..discrete.coarsening import Coarsened, can_coarsen
+from ..discrete.fields import read
 from ..discrete.limits import IntegralLimit, NodalLimit
 from ..discrete.model import Model
+from ..errors import ProblemError
 from ..linalg.system import NewtonSystem
 from ..linalg.vectors import Array
 from ..model.problem import Problem
+from ..result import Result
 from .base import Solver, Step
 
 
@@ -25,7 +28,6 @@ class Start:
     warm: bool = False  # z holds an adjoint
     path: dict[str, Any] = field(default_factory=dict)
     forces: dict[Any, Array] = field(default_factory=dict)
-    history: list[dict[str, Any]] = field(default_factory=list)
 
 
 class Level:
@@ -74,6 +76,21 @@ class Level:
         if self.model.ranks.any(step.z[x] != z[x]):
             return None
         return Start(step.z, True, step.path if type(earlier) is type(solver) else {}, step.forces)
+
+    def saved_start(self, saved: Result) -> Start:
+        model, functions = self.model, [saved.state, *saved.controls, saved.adjoint]
+        if [f.ufl_element() for f in functions] != [f.ufl_element() for f in model.functions] or (
+            len(saved._multipliers) != len(model.problem.constraints)
+        ):
+            raise ProblemError(
+                "the checkpoint has other spaces or constraints; run without --resume"
+            )
+        forces: dict[Any, Array] = {}
+        for limit in model.limits:
+            net = saved.multiplier(model.problem.constraints.index(limit.constraint))
+            if isinstance(limit, NodalLimit | IntegralLimit):
+                forces[limit] = np.array([net]) if isinstance(net, float) else read(net)
+        return Start(np.concatenate([read(f) for f in functions]), True, saved._path, forces)
 
     @PETSc.Log.EventDecorator("ocp.transfer")
     def coarser(self) -> Level | None:

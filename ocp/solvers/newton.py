@@ -1,8 +1,7 @@
 """The semismooth Newton core: active sets for the controls, penalties for everything else.
 
-Full steps are taken for as long as they make progress. If they stall or cycle, the method goes
-back to its best iterate and solves proximal problems, whose added curvature makes the active-set
-iteration contract, with a line search on the penalties. The added term is then driven to zero.
+Full steps are taken for as long as they make progress, shortened only where a nonlinearity
+outweighs its linearisation. If they stall or cycle, ``Rescue`` finds the active sets.
 """
 
 from __future__ import annotations
@@ -19,9 +18,10 @@ from ..linalg.vectors import Array
 from .base import Failure, Step
 from .divergence import Divergence
 from .penalty import Penalised, Penalty
+from .rescue import Guess, Rescue
 from .workspace import Workspace
 
-PATIENCE = 4  # full steps without progress before the safeguards start
+PATIENCE = 4  # full steps without progress that end an attempt
 
 
 @dataclass
@@ -29,11 +29,13 @@ class Iterate:
     point: Point
     penalised: Penalised
     residuals: dict[str, float]
-    error: float  # of the proximal problem, if there is one
-    pull: Array | float  # the proximal term's gradient
     target: Array  # the projection formula's value
     free: Array  # the controls that it leaves off their bounds
-    Du: Array | None
+    lent: Array | None  # curvature for controls that have none
+
+    @property
+    def error(self) -> float:
+        return max(self.residuals.values())
 
 
 class Newton:
@@ -57,26 +59,18 @@ class Newton:
         self._divergence = Divergence(work)
         self._informed = work.warm
         self._shift = 0.0
-        self._proximal: tuple[Array, Array] | None = None
 
     def examine(self, z: Array) -> Iterate:
         work, box, u = self.work, self.box, z[self.layout.u]
         point = self.model.linearise(z)
         penalised = Penalised(self.model, self.penalties, point)
         residuals = work.residuals(point, penalised.force, penalised.noise)
-        gradient, (stiffness, Du) = work.gradient(point, penalised.force), work.stiffness(point)
-        error, pull = max(residuals.values()), 0.0
-        if self._proximal:
-            weight, anchor = self._proximal
-            pull = weight * (u - anchor)
-            gradient, stiffness, Du = gradient + pull, stiffness + weight, weight
-            own = work.gauge.control(point, gradient, stiffness)
-            error = max(residuals["state"], residuals["adjoint"], own)
-        target = box.project(u, gradient, stiffness)
+        stiffness, lent = work.stiffness(point)
+        target = box.project(u, work.gradient(point, penalised.force), stiffness)
         free = box.free & (box.lower < target) & (target < box.upper)
         if box.sparse:
             free &= (target != 0) | (box.l1 == 0)
-        return Iterate(point, penalised, residuals, error, pull, target, free, Du)
+        return Iterate(point, penalised, residuals, target, free, lent)
 
     def report(self, here: Iterate, **columns: Any) -> Step:
         box, point = self.box, here.point
@@ -87,66 +81,59 @@ class Newton:
         return step
 
     def solve(
-        self, z: Array, rtol: float, expected: dict[Any, Array] | None = None
+        self, z: Array, rtol: float, guess: Guess | None = None
     ) -> Generator[Step, None, Iterate]:
-        """Iterate to ``rtol``. ``expected`` are forces that predict the penalties' active sets."""
-        here, solved = yield from self.attempt(z, rtol, expected)
-        if solved:
-            return here
-        if self.penalties:
-            here, solved = yield from self.attempt(here.point.z, rtol, careful=True)
-        work, u = self.work, self.layout.u
-        reduced = work.reduced_curvature(self.examine(here.point.z).point)
-        own = work.stiffness(here.point)[0] * self.box.used
-        ratio = self.ranks.sum(own) / self.ranks.dot(reduced, self.box.used)
-        sigma, gain = max(30 * ratio, ratio**0.5), 10.0
-        while not solved:
-            z = self.model.with_control(here.point.z, self.box.clip(here.point.z[u]))
-            self._proximal = (sigma * reduced, z[u]) if sigma > ratio else None
-            goal = max(rtol, 1e-3 * min(here.residuals["control"], 1.0)) if self._proximal else rtol
-            trial, reached = yield from self.attempt(z, goal, careful=True)
-            solved = reached and not self._proximal
-            if reached:
-                here, sigma = trial, sigma / gain
-                gain = min(1.5 * gain, 10.0)
-            else:
-                gain = max(gain**0.5, 2.0)
-                sigma = max(sigma, ratio) * gain * (1 if self._proximal else 2)
-            self._proximal = None
-        return here
+        here, solved = yield from self.attempt(z, rtol, guess)
+        return here if solved else (yield from self.rescued(here.point.z, rtol))
+
+    def rescued(self, z: Array, rtol: float) -> Generator[Step, None, Iterate]:
+        rescue = Rescue(self.work, self.penalties, self.model.linearise(z))
+        for reduction in (1e-7, 1e-9, 1e-11, 1e-13, 1e-15, 1e-18):
+            guess = None
+            if rescue.inequalities:
+                guess = yield from rescue.steps(reduction, self._relaxed)
+                z = rescue.z
+            here, solved = yield from self.attempt(z, rtol, guess, 2 if guess else 20)
+            if solved:
+                return here
+            z = here.point.z
+        raise Failure(
+            f"the residual stalls at {here.error:.1e}. Raise rtol if rounding is the limit; "
+            "otherwise check that the forms are differentiable, with `ocp check`"
+        )
+
+    def _relaxed(self, step: Step, point: Point) -> None:
+        self.count += 1
+        self._divergence.watch(point, True)
+        if self.describe:
+            self.describe(step, Penalised(self.model, self.penalties, point))
 
     def attempt(
-        self,
-        z: Array,
-        rtol: float,
-        expected: dict[Any, Array] | None = None,
-        careful: bool = False,
-        patience: int = PATIENCE,
+        self, z: Array, rtol: float, guess: Guess | None = None, patience: int = PATIENCE
     ) -> Generator[Step, None, tuple[Iterate, bool]]:
         """Newton steps until they converge or stop making progress; then the best iterate."""
-        here = self._first(z, expected or {})
-        best, fewest, idle = None, np.inf, 0
+        here = self._first(z, guess)
+        best, mark, fewest, idle = here, np.inf, np.inf, 0.0
         while True:
             before = here
-            here, length, convex = self._advance(here, rtol, careful)
+            here, length, convex = self._advance(here, rtol)
             if self.lifting:
                 here = self._lifted(here)
             changes = self._changes(before, here)
             if here.error <= rtol:
                 here = self._inside(here, rtol)
             self.count += 1
-            columns = {"proximal": True} if self._proximal else {}
-            yield self.report(here, step=length, **columns)
+            yield self.report(here, step=length)
             self._divergence.watch(here.point, convex)
-            if here.error <= rtol:
-                if convex:
-                    return here, True
-                if max(here.residuals.values()) <= self.work.rtol:
-                    self._divergence.saddle()
-            progress = best is None or here.error < 0.9 * best.error or 0 < changes < 0.9 * fewest
-            fewest = min(fewest, changes or np.inf)
-            best = here if best is None or here.error < best.error else best
-            idle = 0 if progress else idle + (1.0 if length == 1 and convex else 0.1)
+            if here.error <= rtol and convex:
+                return here, True
+            if here.error <= min(rtol, self.work.rtol):
+                self._divergence.saddle()
+            best = here if mark == np.inf or here.error < best.error else best
+            if here.error < 0.7 * mark or 0 < changes < 0.7 * fewest:
+                mark, fewest, idle = min(mark, here.error), min(fewest, changes or np.inf), 0.0
+            else:
+                idle += 1.0 if length == 1 and convex else 0.2
             if idle >= patience:
                 return best, False
 
@@ -160,71 +147,60 @@ class Newton:
             for a, b in zip(old.penalised.live, new.penalised.live, strict=True)
         )
 
-    def _first(self, z: Array, expected: dict[Any, Array]) -> Iterate:
+    def _first(self, z: Array, guess: Guess | None) -> Iterate:
         here = self.examine(z)
         if not np.isfinite(here.error + here.point.cost):
             raise Failure(
                 "the cost or the equation is NaN or infinite at the start; check the data"
             )
+        guess = guess or Guess({})
         for term in here.penalised.live:
-            if term.limit in expected:
-                term.expect(expected[term.limit])
-        if not self._informed:
+            if term.limit in guess.forces:
+                term.expect(guess.forces[term.limit])
+        if guess.held is not None and guess.target is not None:
+            here.free, here.target = ~guess.held, guess.target
+        elif not self._informed:
             # Without an adjoint the gradient says nothing. Believe the start's own active
-            # set, unless it is a constant, which is no guess at all.
+            # set, unless the start is a constant, which is no guess at all.
             box, u = self.box, z[self.layout.u]
-            guess = np.zeros(u.size, bool)
+            believed = np.zeros(u.size, bool)
             for span in box.spans:
                 values = u[span][box.used[span]]
-                guess[span] = self.ranks.min(values) < self.ranks.max(values)
-            here.target = box.clip(u)
-            at_bound = (u <= box.lower) | (u >= box.upper)
-            if self.model.nonlinear_in_control or not self.model.affine:
-                guess |= (u < box.lower) | (u > box.upper)
-            here.free = box.free & ~(guess & (at_bound | ((u == 0) & (box.l1 > 0))))
-            self._informed = True
+                believed[span] = self.ranks.min(values) < self.ranks.max(values)
+            at_bound = (u <= box.lower) | (u >= box.upper) | ((u == 0) & (box.l1 > 0))
+            here.target, here.free = box.clip(u), box.free & ~(believed & at_bound)
+        self._informed = True
         return here
 
-    def _advance(self, here: Iterate, rtol: float, careful: bool) -> tuple[Iterate, float, bool]:
-        work, model, system, point = self.work, self.model, self.work.system, here.point
+    def _advance(self, here: Iterate, rtol: float) -> tuple[Iterate, float, bool]:
+        work, model, point = self.work, self.model, here.point
         added = work.factor_convex(
-            point, here.free, here.penalised.curvature(), here.Du, self._shift
+            point, here.free, here.penalised.curvature(), here.lent, self._shift
         )
         self._shift = added / 8
-        d = self._direction(here, self._forcing(here, rtol, careful))
-        length = 1.0
-        if not model.quadratic or careful:
-            energy = system.curvature(d)
-            if careful and energy > 0:
-                length = here.penalised.best_length(d, energy, 1.0)
-            length = work.trusted_length(point, d, energy, length)
+        d = self._direction(here, self._forcing(here, rtol))
+        length = 1.0 if model.quadratic else work.trusted_length(point, d, work.system.curvature(d))
         after = self._moved(here, d, length)
 
         # The step was inexact. If its successor has the same matrix, it is the same system.
-        while (
-            model.quadratic and length == 1 and not added and rtol < after.error < 0.1 * here.error
-        ):
-            if self._changes(here, after) or not all(
-                t.limit.polyhedral for t in after.penalised.live
-            ):
-                break
-            here, after = (
-                after,
-                self._moved(after, self._direction(after, 0.2 * rtol / after.error), 1.0),
-            )
+        linear = (
+            model.quadratic and all(t.limit.polyhedral for t in here.penalised.live) and not added
+        )
+        reference = np.inf
+        while linear and rtol < after.error < 0.5 * reference and not self._changes(here, after):
+            reference, d = after.error, self._direction(after, 0.2 * rtol / after.error)
+            here, after = after, self._moved(after, d, 1.0)
         return after, length, not added
 
-    def _forcing(self, here: Iterate, rtol: float, careful: bool) -> float:
+    def _forcing(self, here: Iterate, rtol: float) -> float:
         """The Krylov tolerance: loose while the active set is far from settled."""
-        if careful:
-            return 1e-8
         error = min(here.error, 1.0) or 1.0
         return min(max(1e-2 * here.residuals["control"], 0.2 * rtol / error, 1e-10), 1e-3)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
         u = self.layout.u
         residual = here.point.residual + here.penalised.model_force()
-        residual[u] += here.pull + self.box.l1 * np.sign(here.target)
+        residual[u] += self.box.l1 * np.sign(here.target)
         move = here.target - here.point.z[u]
         return self.work.system.solve(-residual, min(max(forcing, 1e-12), 0.1), move)
 

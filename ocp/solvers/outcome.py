@@ -8,19 +8,16 @@ import firedrake as fd
 import numpy as np
 
 from ..discrete.fields import standalone, write
+from ..discrete.model import Point
 from ..linalg.vectors import Array
 from ..result import Multiplier
 from .base import Step
 from .workspace import Workspace
 
 
-def _bound_multipliers(work: Workspace, step: Step) -> tuple[Array, Array]:
+def bound_multipliers(work: Workspace, point: Point, force: Array | None) -> tuple[Array, Array]:
     """The densities of the lower and upper multipliers: what is left of the gradient at a bound."""
-    box, u = work.box, step.z[work.layout.u]
-    point = work.model.linearise(step.z)
-    for limit in step.forces:
-        limit.values(step.z)
-    force = sum((limit.pull(f) for limit, f in step.forces.items()), np.zeros(step.z.size))
+    box, u = work.box, point.z[work.layout.u]
     gradient = work.gradient(point, force)
     upward = -gradient - box.l1 * np.where(u < 0, -1, 1)
     downward = gradient - box.l1 * np.where(u > 0, -1, 1)
@@ -29,6 +26,14 @@ def _bound_multipliers(work: Workspace, step: Step) -> tuple[Array, Array]:
         np.maximum(upward, 0) * (u >= box.upper),
     )
     return lower / box.mass, upper / box.mass
+
+
+def _step_multipliers(work: Workspace, step: Step) -> tuple[Array, Array]:
+    point, force = work.model.linearise(step.z), np.zeros(step.z.size)
+    for limit, values in step.forces.items():
+        limit.values(step.z)  # an integral's derivative is that of its last evaluation
+        force += limit.pull(values)
+    return bound_multipliers(work, point, force)
 
 
 def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
@@ -44,12 +49,13 @@ def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
         force = np.zeros(limit.weights.shape) if force is None else force
         found[limit.constraint] = Multiplier(str(limit.constraint), limit.multiplier(force))
     if work.box.constraints:
-        shares = work.box.multipliers(*(step.bounds or _bound_multipliers(work, step)))
+        shares = work.box.multipliers(*(step.bounds or _step_multipliers(work, step)))
         for constraint, (lower, upper) in shares.items():
             space = standalone(constraint.function.function_space())
-            parts = (upper - lower, lower, upper) if step.bounds else (upper - lower,)
+            sides = [write(fd.Function(space), v) if step.bounds else None for v in (lower, upper)]
+            net = write(fd.Function(space), upper - lower)
             found[constraint] = Multiplier(
-                str(constraint), *(write(fd.Function(space), p) for p in parts)
+                str(constraint), net, sides[0], sides[1], work.box.owner(constraint)
             )
     return {
         "state": state,
@@ -57,5 +63,6 @@ def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
         "adjoint": adjoint,
         "objective": model.objective(step.z),
         "_multipliers": [found[constraint] for constraint in problem.constraints],
+        "_regions": work.box.regions,
         "_constraints": problem.constraints,
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..linalg.vectors import Array
 from .base import Failure, Step, Steps
 from .newton import Iterate, Newton
 from .penalty import Penalised, Penalty
+from .rescue import Guess
 from .workspace import Workspace
 
 
@@ -45,6 +47,8 @@ class Feasibility:
 
     def watch(self, penalised: Penalised, growth: float, rtol: float) -> None:
         """``growth`` is γ over its natural size."""
+        if not growth:
+            return
         size = sum(t.gamma * t.limit.inner(t.excess, t.excess) for t in penalised.terms) / growth
         self._marks.append((growth, size))
         earlier = [old for mark, old in self._marks if mark <= growth / 1e3]
@@ -67,6 +71,7 @@ class Path:
         self.newton = Newton(work, self.penalties, self._describe, lifting)
         self.units = [1.0] * len(self.penalties)
         self.growth = 0.0
+        self._end = 0.0  # the growth at which the path is expected to end
         self._cost_scale = 0.0
 
     def _describe(self, step: Step, penalised: Penalised) -> None:
@@ -82,7 +87,7 @@ class Path:
             "violation": max(term.violation for term in terms),
             "violated": sum(t.limit.inner(1.0 * t.active, 1.0 * t.active) for t in terms),
         }
-        step.path = {"growth": self.growth, "units": self.units}
+        step.path = {"growth": self.growth, "units": self.units, "end": self._end}
 
     def _gap(self, cost: float, penalised: Penalised) -> float:
         self._cost_scale = max(self._cost_scale, abs(cost))
@@ -103,64 +108,58 @@ class Path:
             gammas = gammas[gammas.index(reached) :]
         for gamma in gammas:
             self._set(gamma, here if self.shift else None)
-            expected = here.penalised.forces() if here else self.work.forces
-            here = yield from self.newton.solve(
-                here.point.z if here else z, self.work.rtol, expected
-            )
+            guess = Guess(here.penalised.forces() if here else self.work.forces)
+            here = yield from self.newton.solve(here.point.z if here else z, self.work.rtol, guess)
         assert here is not None
         return self.newton.report(here)
 
     def automatic(self, z: Array) -> Steps:
         work, newton = self.work, self.newton
-        here = yield from self._resume(z)
-        if here is None:
-            here = yield from newton.solve(z, max(0.1, work.rtol))
-            if here.penalised.infeasibility() <= work.rtol:
-                here = yield from self._polish(here)
-            if here.penalised.infeasibility() > work.rtol:
-                self.units = natural_gammas(work, here.point, here.penalised)
+        here = yield from self._begin(z)
         feasibility, cut, start = Feasibility(), 0.1, self._value(here)
         while (distance := self._distance(here)) > work.rtol or here.error > work.rtol:
-            count = newton.count
-            if distance <= work.rtol:
-                here = yield from self._polish(here)
-                continue
-            factor = min(max(cut, 0.3 * work.rtol / distance), 0.3)
-            self._set(self._next(here, start, factor), here)
-            last = distance * factor <= work.rtol
-            inner = work.rtol if last else max(min(0.1, 10 * (distance * factor) ** 0.5), work.rtol)
-            here = yield from newton.solve(here.point.z, inner, here.penalised.forces())
+            count, inner = newton.count, work.rtol
+            self._end = self.growth * max(distance / work.goal, 0.1) * 10
+            if distance > work.rtol:
+                if not self.growth:
+                    self.units, self._end = natural_gammas(work, here.point, here.penalised), 1e8
+                factor = min(max(cut, 0.3 * work.rtol / distance), 0.3)
+                self._set(self._next(here, start, factor), here)
+                if distance * factor > work.rtol:
+                    inner = max(min(0.1, 10 * (distance * factor) ** 0.5), work.rtol)
+            here = yield from self._stage(here.point.z, inner, here.penalised.forces())
             feasibility.watch(here.penalised, self.growth, work.rtol)
             steps = newton.count - count
             cut = min(max(cut * (0.3 if steps <= 2 else 1 if steps <= 4 else 3), 1e-3), 0.3)
+        self._end = self.growth * max(distance / work.goal, 0.1) * 10
         return newton.report(here)
 
-    def _polish(self, here: Iterate) -> Generator[Step, None, Iterate]:
-        if here.error > self.work.rtol:
-            here = yield from self.newton.solve(here.point.z, self.work.rtol)
-        return here
+    def _stage(
+        self, z: Array, rtol: float, forces: dict[Any, Array]
+    ) -> Generator[Step, None, Iterate]:
+        here, solved = yield from self.newton.attempt(z, rtol, Guess(forces))
+        if solved:
+            return here
+        if self.growth and self.work.final and not self.shift:
+            # The rescue costs the same for any γ, so it goes to where the path should end.
+            self._set(min(max(self._end, self.growth), 1e8 * self.growth))
+        return (yield from self.newton.rescued(z if self.growth else here.point.z, self.work.rtol))
 
-    def _resume(self, z: Array) -> Generator[Step, None, Iterate | None]:
-        """Go on at the γ that came with the start; if that fails, at smaller ones."""
+    def _begin(self, z: Array) -> Generator[Step, None, Iterate]:
+        """Go on at the γ that came with the start; failing that, begin at γ = 0."""
         work = self.work
         growth, units = work.path.get("growth", 0.0), work.path.get("units", ())
-        if len(units) != len(self.units) or growth < 1:
-            return None
-        self.units = list(units)
-        while growth >= 1:
+        if growth and len(units) == len(self.units):
+            self.units, self._end = list(units), work.path["end"]
             self._set(growth)
             for penalty in self.penalties:
                 if self.shift or isinstance(penalty.limit, IntegralLimit):
                     penalty.shift = work.forces.get(penalty.limit)
-            rtol = max(work.rtol, 1e-2)
-            here, solved = yield from self.newton.attempt(z, rtol, work.forces, patience=2)
-            if solved:
-                return here
-            growth /= 1e3
-        self._set(0.0)
-        for penalty in self.penalties:
-            penalty.shift = None
-        return None
+            return (yield from self._stage(z, max(work.rtol, 1e-2), work.forces))
+        if not self.penalties:
+            return (yield from self.newton.solve(z, work.rtol))
+        here, _ = yield from self.newton.attempt(z, max(0.1, work.rtol))
+        return self.newton.examine(here.point.z)
 
     def _distance(self, here: Iterate) -> float:
         return max(here.penalised.infeasibility(), self._gap(here.point.cost, here.penalised))

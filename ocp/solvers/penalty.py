@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from ..discrete.limits import Curvature, Limit
 from ..discrete.model import Model, Point
 from ..linalg.vectors import Array
@@ -58,12 +56,12 @@ class Term:
         distance = limit.magnitude(self.values - (self.s - limit.excess(self.s)))
         return limit.inner(limit.magnitude(self.force), distance)
 
-    def model_force(self, ds: Array | float = 0.0) -> Array:
-        """The force that the Newton model predicts at ``s + ds``."""
-        limit = self.limit
-        return self.gamma * (
-            limit.excess(self.base) + limit.slope(self.base, self.s + ds - self.base)
-        )
+    def stiffness(self, ds: Array) -> Array:
+        return self.gamma * self.limit.slope(self.base, ds)
+
+    def model_force(self) -> Array:
+        """The force that the Newton model gives at ``s``."""
+        return self.gamma * self.limit.excess(self.base) + self.stiffness(self.s - self.base)
 
     def expect(self, force: Array) -> None:
         """Take the Newton model where the penalty would have this force."""
@@ -87,7 +85,7 @@ class Penalised:
             model.set_force(term.limit, term.force)
 
     def curvature(self) -> Curvature:
-        return sum((t.limit.curvature(t.base, t.gamma) for t in self.live), Curvature())
+        return sum((t.limit.curvature(t.stiffness) for t in self.live), Curvature())
 
     def model_force(self) -> Array | float:
         if all(term.base is term.s for term in self.live):
@@ -102,22 +100,3 @@ class Penalised:
 
     def gap(self) -> float:
         return sum(term.gap for term in self.terms)
-
-    def best_length(self, d: Array, energy: float, longest: float) -> float:
-        """Minimise along ``d`` the Newton model with the true penalties in place of theirs."""
-        moves = [term.limit.push(d) for term in self.live]
-
-        def slope(t: float) -> float:
-            value = (t - 1) * energy
-            for term, ds in zip(self.live, moves, strict=True):
-                true = term.gamma * term.limit.excess(term.s + t * ds)
-                value += term.limit.inner(true - term.model_force(t * ds), ds)
-            return value
-
-        low, high = 0.0, longest
-        if not slope(low) < 0 < slope(high):
-            return longest
-        while high - low > 1e-3 * high and high > 1e-14:
-            middle = np.sqrt(low * high) if low else high / 8
-            low, high = (middle, high) if slope(middle) < 0 else (low, middle)
-        return float(high)

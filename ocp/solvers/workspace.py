@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..discrete.limits import Curvature
 from ..discrete.model import Model, Point
 from ..discrete.residuals import Gauge
+from ..linalg.inverses import LinearSolveError
 from ..linalg.system import NewtonSystem
 from ..linalg.vectors import EPS, Array
 from .base import Failure, Step
@@ -141,19 +143,31 @@ class Workspace:
             t /= 2
         raise Failure("no step along the Newton direction is acceptable; try another start")
 
-    def equilibrate(self, z: Array, penalty: Any = None) -> Point:
-        """Solve the state and adjoint equations for the control in ``z``."""
+    def equilibrate(
+        self, z: Array, penalty: Any = None, rtol: float = 1e-9, strict: bool = True
+    ) -> Point:
+        """Solve the state and adjoint equations for the control in ``z``.
+
+        A nonlinear equation need not have a solution for every control. Unless ``strict``, the
+        start is then returned as it is.
+        """
         layout, held = self.layout, np.zeros(self.layout.controls, bool)
-        z = self.model.with_control(z, z[layout.u])
-        for _ in range(100):
-            point = self.model.linearise(z)
-            force, noise, extra = penalty(point) if penalty else (None, None, Curvature())
-            error = max(self.gauge.equations(point, force, noise).values())
-            if error <= min(self.rtol, 1e-9):
-                return point
-            blocks = self.model.blocks()
-            self.system.factor(blocks, held, extra.Dy, None, extra.terms, extra.direct)
-            rhs = point.residual if force is None else point.residual + force
-            d = self.system.solve(-rhs, min(max(0.1 * min(self.rtol, 1e-9) / error, 1e-11), 1e-2))
-            z = z + self.trusted_length(point, d, None) * d
-        raise Failure("the state equation could not be solved for this control; try another start")
+        start = z = self.model.with_control(z, z[layout.u])
+        with suppress(Failure, LinearSolveError):
+            for _ in range(100 if strict else 10):
+                point = self.model.linearise(z)
+                force, noise, extra = penalty(point) if penalty else (None, None, Curvature())
+                error = max(self.gauge.equations(point, force, noise).values())
+                if error <= rtol:
+                    return point
+                self.system.factor(
+                    self.model.blocks(), held, extra.Dy, None, extra.terms, extra.direct
+                )
+                rhs = point.residual if force is None else point.residual + force
+                d = self.system.solve(-rhs, min(max(0.1 * rtol / error, 1e-11), 1e-2))
+                z = z + self.trusted_length(point, d, None) * d
+        if strict:
+            raise Failure(
+                "the state equation could not be solved for this control; try another start"
+            )
+        return self.model.linearise(start)

@@ -1,0 +1,164 @@
+"""What ``solve``, ``check`` and ``study`` do."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import time
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from firedrake import COMM_WORLD
+
+import ocp
+
+from ..checks import check
+from ..discrete.hierarchy import cell_count, check_memory, refined
+from ..errors import ProblemError
+from ..io.files import staging
+from ..io.output import Output
+from ..io.problem_file import ProblemFile
+from ..io.text import Progress
+from ..model.expressions import is_real
+from ..model.problem import Problem
+from ..solvers.base import Solver
+from ..solvers.driver import Run, default_solver
+from ..studies import check_format, study
+from .checkpoints import Checkpoints, saved_run
+from .reporting import report, say
+
+
+def run(arguments: Namespace) -> int:
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report a closed pipe as a crash
+    try:
+        command = {"solve": _solve, "check": _check, "study": _study}[arguments.command]
+        return command(ProblemFile(arguments.problem), arguments)
+    except (Exception, KeyboardInterrupt) as error:
+        return report(error, arguments.problem)
+
+
+def _solver(
+    name: str | None, options: list[tuple[str, Any]], problem: Problem | None = None
+) -> Solver:
+    kind = getattr(ocp, name) if name or problem is None else type(default_solver(problem))
+    valid = [option.name for option in fields(kind)]
+    for option, _ in options:
+        if option not in valid:
+            raise ProblemError(
+                f"{kind.__name__} has no option {option!r}; it has {', '.join(valid)}"
+            )
+    return kind(**dict(options))
+
+
+def _mesh(file: ProblemFile, arguments: Namespace) -> Any:
+    mesh = (
+        ocp.read_mesh(arguments.mesh)
+        if arguments.mesh
+        else file.mesh(arguments.n or file.default_size())
+    )
+    cells = cell_count(mesh) * 2.0 ** (mesh.topological_dimension * min(arguments.refine, 40))
+    check_memory(mesh.comm, cells, f"the mesh refined {arguments.refine} times")
+    return refined(mesh, arguments.refine, getattr(file.module, "snap", None))
+
+
+def _solve(file: ProblemFile, arguments: Namespace) -> int:
+    parameters = dict(arguments.set)
+    file.check_parameters(parameters)
+    if arguments.solver:
+        _solver(arguments.solver, arguments.option)
+    identity = {
+        "problem": file.name,
+        "set": repr(sorted(parameters.items())),
+        "refine": arguments.refine,
+    }
+    identity["mesh"] = (
+        Path(arguments.mesh).name if arguments.mesh else arguments.n or file.default_size()
+    )
+    output = Output(arguments.out, COMM_WORLD, identity) if arguments.out else None
+    saved = saved_run(output) if output and arguments.resume else None
+
+    began = time.perf_counter()
+    mesh = saved.state.function_space().mesh().unique() if saved else _mesh(file, arguments)
+    say(
+        f"{file.name}: {cell_count(mesh):,} cells on {mesh.comm.size} rank{'s' * (mesh.comm.size > 1)}, mesh in {time.perf_counter() - began:.1f} s"
+    )
+    problem = file.problem(mesh, parameters)
+    solver = _solver(
+        arguments.solver or (saved.solver if saved else None), arguments.option, problem
+    )
+    if saved and saved.solver != type(solver).__name__:
+        raise ProblemError(f"the checkpoint is {saved.solver}'s; use that solver, or drop --resume")
+
+    progress = Progress(sys.stdout) if COMM_WORLD.rank == 0 else None
+    with Checkpoints(output, arguments.checkpoint_every) as checkpoints:
+
+        def monitor(row: dict[str, Any]) -> None:
+            if progress:
+                progress(row)
+            checkpoints.after_step(solving)
+
+        solving = Run(problem, solver, monitor, saved)
+        result = solving.result()
+    say(result)
+    for control in filter(is_real, result.controls):
+        say(
+            f"  {control.name():<14} {', '.join(f'{value:.8g}' for value in control.dat.data_ro.flat)}"
+        )
+    if output:
+        output.finish(result)
+        say(f"wrote result.h5, .pvd, .png and .json to {output.directory}")
+    return 0
+
+
+def _check(file: ProblemFile, arguments: Namespace) -> int:
+    file.check_parameters(dict(arguments.set))
+    problem = file.problem(_mesh(file, arguments), dict(arguments.set))
+    lines, passed = check(problem, _solver(arguments.solver, arguments.option, problem))
+    say("\n".join(f"{name:<40}{text}" for name, text in lines.items()))
+    say(
+        f"{file.name} is valid"
+        if passed
+        else "a Taylor test FAILED: the forms have a kink, or are undefined near the start"
+    )
+    return 0 if passed else 1
+
+
+def _study(file: ProblemFile, arguments: Namespace) -> int:
+    paths = []
+    for path in arguments.out:
+        folder = not path.suffix or path.is_dir()
+        paths += (
+            [path / f"study.{kind}" for kind in ("csv", "md", "tex", "png")] if folder else [path]
+        )
+    for path in paths:
+        check_format(path)
+        with staging(COMM_WORLD, path.parent):
+            pass
+    parameters = dict(arguments.set)
+    solvers = [_solver(name, arguments.option) for name in arguments.solver or ()]
+    if arguments.option and not solvers:
+        raise ProblemError("--option needs --solver in a study")
+
+    def monitor(row: dict[str, Any]) -> None:
+        if COMM_WORLD.rank == 0:
+            setting = "".join(f", {name} = {row.get(name)}" for name in parameters)
+            print(
+                f"{row['solver']}{setting}, n = {row['n']}: {row['status']}",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    table = study(
+        file,
+        arguments.n,
+        solvers or None,
+        parameters=parameters,
+        nested=arguments.nested,
+        monitor=monitor,
+    )
+    say(table)
+    for path in paths:
+        table.save(path)
+    return 1 if table.failed else 0

@@ -1,0 +1,59 @@
+"""Output from rank 0, and errors as messages with the place in the user's file."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import Any
+
+from firedrake import COMM_WORLD
+
+from ..errors import ConvergenceError, ProblemError
+from ..io.catalogue import bundled
+
+_ERRORS = COMM_WORLD.Dup()  # for meeting after an error, whatever else is under way
+
+
+def say(text: Any) -> None:
+    if COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def _place(error: BaseException, source: str) -> str:
+    """The innermost line of the problem file that the error passed through."""
+    if isinstance(error, SyntaxError) and error.lineno:
+        return f"{error.filename}, line {error.lineno}:\n    {(error.text or '').strip()}\n"
+    path = Path(source) if Path(source).is_file() else bundled().get(source)
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path]
+    return f"{path}, line {frames[-1].lineno}:\n    {frames[-1].line}\n" if frames else ""
+
+
+def _on_all_ranks() -> bool:
+    request, deadline = _ERRORS.Ibarrier(), time.monotonic() + 10
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def report(error: BaseException, source: str) -> int:
+    """Print the error once, and return the exit status."""
+    place = _place(error, source)
+    if isinstance(error, KeyboardInterrupt):
+        text, status = "interrupted", 130
+    elif isinstance(error, ConvergenceError):
+        text, status = f"{place}ConvergenceError: {error}", 1
+    elif place or isinstance(error, ProblemError | OSError):
+        detail = error.msg if isinstance(error, SyntaxError) else error
+        text, status = f"{place}{type(error).__name__}: {detail}", 2
+    else:
+        text, status = "".join(traceback.format_exception(error)), 2
+    together = _on_all_ranks()
+    if COMM_WORLD.rank == 0 or not together:
+        print(f"ocp: {text}", file=sys.stderr, flush=True)
+    if not together:
+        COMM_WORLD.Abort(status)
+    return status

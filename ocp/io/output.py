@@ -1,0 +1,80 @@
+"""The directory that ``ocp solve --out`` fills."""
+
+from __future__ import annotations
+
+import json
+import re
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+
+from ..errors import ProblemError
+from ..model.expressions import is_real
+from ..result import Result
+from . import storage
+from .files import STAGING, commit, on_root, staging
+from .sampling import drawable
+
+PIECES = "result-fields-"  # the folders that result.pvd points into
+
+
+class Output:
+    def __init__(self, directory: Path, comm: Any, run: dict[str, Any]) -> None:
+        """Fails at once if the directory cannot be written."""
+        self.directory, self.comm, self.run = directory, comm, run
+        self.checkpoint_path = directory / "checkpoint.h5"
+        with staging(comm, directory):
+            pass
+        for name in ("checkpoint.h5", "result.h5", "result.json", "result.png", "result.pvd"):
+            if on_root(comm, (directory / name).is_dir):
+                raise ProblemError(f"cannot write {directory / name}: it is a directory; move it")
+
+    def checkpoint(self, result: Result) -> None:
+        storage.save(result, self.checkpoint_path, self.run)
+
+    def finish(self, result: Result) -> None:
+        """Write all files aside, and only then rename them over the earlier ones."""
+        pieces = on_root(self.comm, lambda: PIECES + uuid.uuid4().hex[:8])
+        with staging(self.comm, self.directory) as scratch:
+            storage.save(result, scratch / "result.h5", self.run)
+            result.plot(scratch / "result.png")
+            fd.VTKFile(str(scratch / f"{pieces}.pvd"), comm=self.comm).write(*_named_fields(result))
+            summary = storage.describe(result) | {"run": self.run}
+            summary["parameters"] = {u.name(): u.dat.data_ro for u in result.controls if is_real(u)}
+            self.comm.barrier()
+            on_root(self.comm, lambda: self._publish(scratch, pieces, summary))
+
+    def _publish(self, scratch: Path, pieces: str, summary: dict[str, Any]) -> None:
+        plain = json.loads(
+            json.dumps(summary, default=storage.jsonable), parse_constant=lambda _: None
+        )
+        (scratch / "result.json").write_text(json.dumps(plain, indent=1) + "\n")
+        (scratch / f"{pieces}.pvd").rename(scratch / "result.pvd")
+        (scratch / pieces).rename(self.directory / pieces)
+        for name in ("result.h5", "result.pvd", "result.png", "result.json"):
+            commit(scratch / name, self.directory / name)
+        self.checkpoint_path.unlink(missing_ok=True)
+        for path in self.directory.iterdir():
+            ours = re.fullmatch(f"{PIECES}[0-9a-f]{{8}}", path.name) or path.name.startswith(
+                STAGING
+            )
+            if ours and path.name not in (pieces, scratch.name):
+                shutil.rmtree(path, ignore_errors=True)
+
+
+def _named_fields(result: Result) -> list[Any]:
+    """Names are ours, since VTK files are XML and the user's could be anything."""
+    named = {"state": result.state, "adjoint": result.adjoint}
+    listed = len(result.controls) > 1
+    named |= {f"control_{i}" if listed else "control": u for i, u in enumerate(result.controls)}
+    named |= {f"multiplier_{i}": m.net for i, m in enumerate(result._multipliers)}
+    fields = []
+    for name, function in named.items():
+        if isinstance(function, fd.Function) and not is_real(function):
+            for i, part in enumerate(parts := function.subfunctions):
+                copy = fd.Function(drawable(part), name=f"{name}_{i}" if len(parts) > 1 else name)
+                fields.append(copy)
+    return fields

@@ -1,0 +1,158 @@
+"""Problem files: Python with ``mesh(n)`` and ``problem(mesh, ...)``."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import sys
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import firedrake as fd
+from firedrake.mg.utils import has_level
+
+from ..discrete.hierarchy import cell_count, check_memory, refined, same_mesh
+from ..errors import ProblemError
+from ..model.problem import Problem
+from .catalogue import bundled
+
+PROBES = 4, 8  # the sizes at which mesh(n) is tried out
+COARSEST_CELLS = 1500  # a hierarchy ends at the first mesh with fewer
+
+
+class ProblemFile:
+    """From a bundled problem's name, a path, or any object with the same functions."""
+
+    def __init__(self, source: Any) -> None:
+        self.path: Path | None = None
+        if isinstance(source, str | PathLike):
+            self.path = _find(str(source))
+            source = _execute(self.path)
+        self.module = source
+        self.name = self.path.stem if self.path else getattr(source, "__name__", "problem")
+        if not callable(getattr(source, "problem", None)):
+            raise ProblemError(
+                f"{self.path or source!r} has no function problem(mesh, ...); "
+                "a problem file defines that and mesh(n)"
+            )
+
+    def default_size(self) -> int:
+        parameters = list(inspect.signature(self._mesh_function()).parameters.values())
+        default = parameters[0].default if parameters else None
+        return default if isinstance(default, int) else 64
+
+    def _mesh_function(self) -> Any:
+        function = getattr(self.module, "mesh", None)
+        if not inspect.isroutine(function):
+            raise ProblemError(f"{self.name} has no function mesh(n); add one, or give --mesh")
+        return function
+
+    def _mesh(self, n: int) -> Any:
+        mesh = self._mesh_function()(n)
+        mesh = mesh[-1] if isinstance(mesh, fd.HierarchyBase) else mesh
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise ProblemError(
+                f"{self.name}: mesh(n) must return a mesh, not {type(mesh).__name__}"
+            )
+        return mesh
+
+    def mesh(self, n: int) -> Any:
+        """``mesh(n)``, as the finest mesh of a hierarchy where refinement gives the same mesh.
+
+        If the file defines ``snap(points)``, refinement is used anyway, and puts new boundary
+        points where that says.
+        """
+        if not isinstance(n, int) or n < 1:
+            raise ProblemError(f"n must be a positive integer, not {n!r}")
+        if n < 2 * PROBES[1]:
+            return self._mesh(n)
+        try:
+            small, large = map(self._mesh, PROBES)
+        except Exception:  # a file may insist on a size; its own errors show in the real call
+            return self._mesh(n)
+        growth = math.log2(cell_count(large) / cell_count(small))
+        cells = cell_count(large) * math.exp(min(growth * math.log(n / PROBES[1]), 200))
+        check_memory(large.comm, cells, f"the mesh for n = {n}")
+        snap, dimension, levels = getattr(self.module, "snap", None), small.topological_dimension, 0
+        while (
+            n % 2 == 0
+            and n > PROBES[0]
+            and cells > COARSEST_CELLS
+            and abs(growth - dimension) < 1e-9
+        ):
+            n, cells, levels = n // 2, cells / 2**dimension, levels + 1
+        if (
+            not levels
+            or has_level(large)
+            or small.extruded
+            or not (snap or same_mesh(refined(small, 1), large))
+        ):
+            return self._mesh(n * 2**levels)
+        return refined(self._mesh(n), levels, snap)
+
+    def check_parameters(self, names: Any) -> None:
+        signature = list(inspect.signature(self.module.problem).parameters.values())[1:]
+        valid = [parameter.name for parameter in signature]
+        unknown = [name for name in names if name not in valid]
+        if unknown and not any(p.kind is p.VAR_KEYWORD for p in signature):
+            raise ProblemError(
+                f"{self.name} has no parameter {unknown[0]!r}; it has {', '.join(valid) or 'none'}"
+            )
+
+    def problem(self, mesh: Any, parameters: Mapping[str, Any]) -> Problem:
+        self.check_parameters(parameters)
+        problem = self.module.problem(mesh, **parameters)
+        if not isinstance(problem, Problem):
+            raise ProblemError(
+                f"{self.name}: problem(mesh) must return an ocp.Problem, not {type(problem).__name__}"
+            )
+        return problem
+
+    def exact(self, mesh: Any, parameters: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The known solution's "state", "control", "adjoint" and "objective", or some of them."""
+        function, keys = getattr(self.module, "exact", None), ("state", "control", "adjoint")
+        if function is None:
+            return None
+        signature = inspect.signature(function).parameters
+        anything = any(p.kind is p.VAR_KEYWORD for p in signature.values())
+        found = function(
+            mesh, **{k: v for k, v in parameters.items() if anything or k in signature}
+        )
+        if isinstance(found, tuple | list):
+            found = dict(zip(keys, found, strict=False))
+        if not isinstance(found, dict) or not set(found) <= {*keys, "objective"}:
+            raise ProblemError(
+                f"{self.name}: exact(mesh) must return a dict with some of the keys "
+                "state, control, adjoint and objective"
+            )
+        return found
+
+
+def _find(source: str) -> Path:
+    known = bundled()
+    if Path(source).is_file():
+        return Path(source)
+    if source in known:
+        return known[source]
+    raise ProblemError(
+        f"there is no file or bundled problem {source!r}; the bundled ones are {', '.join(known)}"
+    )
+
+
+def _execute(path: Path) -> ModuleType:
+    """Run the file as a module that can import its neighbours."""
+    module = ModuleType(f"_ocp_problem_{path.stem}")
+    module.__file__ = str(path.resolve())
+    sys.modules[module.__name__] = module
+    if path not in bundled().values() and (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    source = path.read_bytes()
+    if source.startswith((b"\xff\xfe", b"\xfe\xff")):
+        source = source.decode("utf-16").encode()
+    if b"\0" in source:
+        raise ProblemError(f"{path} is not a Python file; a mesh goes after --mesh")
+    exec(compile(source, str(path), "exec", dont_inherit=True), module.__dict__)
+    return module

@@ -1,0 +1,94 @@
+"""The long-step methods LSM_ε and LSM_(P), with their subroutine LSMSUB."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+
+import numpy as np
+
+from ...linalg.vectors import Array
+from ..base import Failure, Step, Steps
+from .function import Barrier
+from .path import THETA, BarrierPath
+
+CENTRED = (THETA / 2) ** 0.5
+
+
+class LongSteps(BarrierPath):
+    def follow(self, z: Array) -> Steps:
+        fixed = self.options.epsilon is not None
+        here, step, count = yield from self._phase_one(z)
+        beta, aim, first = 0.1, 4 if fixed else 6, True
+        previous = None
+        while True:
+            if self.finished(here):
+                if step.error <= self.work.rtol:
+                    return self.checked(step)
+                self.centres.pop()
+                here, step, _ = yield from self.centre(here, "newton")
+                continue
+            if not first:
+                change = (count - 1) / (aim - 1) if count < aim else count / aim
+                beta = float(np.clip(beta * max(change, 0.2) ** (2 if fixed else 1), 1e-4, 0.5))
+            start = self._next(here, self.limited(here, beta))
+            if previous and not (fixed or self.schedule.published):
+                start = self._predicted(start, here, previous)
+            previous, first = here, False
+            here, step, count = yield from self.centre(start, "newton")
+
+    def _phase_one(self, z: Array) -> Generator[Step, None, tuple[Barrier, Step, int]]:
+        """Reach the central path: where an earlier solve left it if that is quick, else at its start."""
+        if here := self.resume(z):
+            here, step, count = yield from self.centre(here, "newton", 25)
+            if step.columns["decrement"] <= CENTRED:
+                return here, step, count
+        here = yield from self.start(z)
+        return (yield from self.centre(here, "phase one"))
+
+    def centre(
+        self, here: Barrier, kind: str, budget: float = np.inf
+    ) -> Generator[Step, None, tuple[Barrier, Step, int]]:
+        """LSMSUB: Newton steps with a line search, up to the first with a small decrement."""
+        work, count = self.work, 0
+        while True:
+            self.factor(here)
+            d, decrement = here.newton(1e-5)
+            energy = decrement**2 / here.scale
+            t = here.best_length(d, -energy, 1.0) if energy else 1.0
+            t = work.trusted_length(here.point, d, energy, t) if t else 0.0
+            while not (trial := self.at(here.point.z + t * d, here.weights)).inside and t:
+                t = t / 2 if t > 1e-14 else 0.0
+            if not t:
+                raise Failure("no step decreases the barrier function; raise rtol or ε")
+            here, count = trial, count + 1
+            step = self.report(here, kind, decrement, t)
+            yield step
+            if decrement <= CENTRED or count >= budget:
+                return here, step, count
+
+    def _next(self, here: Barrier, beta: float) -> Barrier:
+        """The next stage's start. Version A moves toward the interior point; B relaxes β."""
+        z, fraction = here.point.z, 1.0
+        for _ in range(60):
+            weights = self.schedule.after(here, beta)
+            moved = z if fraction == 1 else fraction * z + (1 - fraction) * self.interior
+            if (trial := self.at(moved, weights)).inside:
+                return trial
+            if self.options.version == "A" and self.interior is not None and fraction > 0:
+                fraction = max(1 - 2 * (1 - fraction) - 1e-3, 0.0)
+            else:
+                beta = (1 + beta) / 2
+        raise Failure("ε cannot be reduced without leaving the barrier's domain")
+
+    def _predicted(self, start: Barrier, last: Barrier, previous: Barrier) -> Barrier:
+        """Extrapolate the last two centres linearly in ε, as far as that lowers ``f``."""
+        epsilon, old, older = (b.weights.epsilon for b in (start, last, previous))
+        d = (last.point.z - previous.point.z) * (old - epsilon) / (older - old)
+        slope = self.ranks.dot(
+            start.point.residual[self.work.layout.x] + start.force[self.work.layout.x],
+            d[self.work.layout.x],
+        )
+        if slope >= 0:
+            return start
+        trial = self.at(start.point.z + start.best_length(d, slope, 1.0) * d, start.weights)
+        return trial if trial.inside else self.at(start.point.z, start.weights)

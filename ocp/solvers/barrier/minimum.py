@@ -1,0 +1,87 @@
+"""The smoothed minimum of the state's distances from its bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...discrete.limits import NodalLimit
+from ...discrete.model import Model
+from ...linalg.vectors import Array, Ranks
+
+
+def smoothed_minimum(
+    ranks: Ranks, gaps: Array, weights: Array, epsilon: float
+) -> tuple[float, Array]:
+    """``B = −ε ln Σ w exp(−gap/ε)`` for weights that sum to one, and its gradient ``π``."""
+    least = ranks.min(gaps)
+    with np.errstate(under="ignore"):
+        terms = weights * np.exp(np.maximum((least - gaps) / epsilon, -600))
+    total = ranks.sum(terms)
+    return least - epsilon * float(np.log(total)), terms / total
+
+
+class Gaps:
+    """The distances of all bounded nodes from their bounds, positive inside, as one vector.
+
+    A Dirichlet node that lies on its bound is left out: no control could make its gap positive.
+    """
+
+    def __init__(self, model: Model, z: Array) -> None:
+        self.ranks, self.layout = model.ranks, model.layout
+        self.limits: Sequence[NodalLimit] = [x for x in model.limits if isinstance(x, NodalLimit)]
+        numbers, given = np.arange(self.layout.states), model.given_nodes()
+        columns: list[Any] = []
+        for number, limit in enumerate(self.limits):
+            own, values = numbers[limit.entries], limit.values(z)
+            room = 1e-12 * self.ranks.max(np.abs(values))
+            for sign, bound in ((1.0, limit.lower), (-1.0, limit.upper)):
+                touching = given[own] & (sign * (values - bound) <= room)
+                nodes = np.flatnonzero(np.isfinite(bound) & ~touching)
+                same = np.ones(nodes.size, int)
+                columns.append(
+                    (
+                        number * same,
+                        nodes,
+                        own[nodes],
+                        sign * same,
+                        bound[nodes],
+                        limit.weights[nodes],
+                    )
+                )
+        self._owner, self._node, self._entry, self._sign, self._bound, weights = (
+            np.concatenate(parts) for parts in zip(*columns, strict=True)
+        )
+        self._movable = ~model.structure.dirichlet[self._entry]
+        self.volume = self.ranks.sum(weights)
+        self.weights = weights / (self.volume or 1.0)
+
+    def of(self, z: Array) -> Array:
+        return self._sign * (z[self._entry] - self._bound)
+
+    def push(self, d: Array) -> Array:
+        return self._sign * d[self._entry]
+
+    def pull(self, pi: Array) -> Array:
+        return 1.0 * np.bincount(self._entry, self._sign * pi, self.layout.size)
+
+    def diagonal(self, values: Array) -> Array:
+        return 1.0 * np.bincount(self._entry, values, self.layout.states)
+
+    def minimum(self, gaps: Array, epsilon: float) -> tuple[float, Array]:
+        return smoothed_minimum(self.ranks, gaps, self.weights, epsilon)
+
+    def raised(self, z: Array, least: float) -> Array:
+        """``z`` with its state moved so that no gap, Dirichlet nodes apart, is below ``least``."""
+        return z + self.pull(np.maximum(least - self.of(z), 0) * self._movable)
+
+    def forces(self, masses: Array) -> dict[Any, Array]:
+        """The multiplier density of each limit, given the multiplier's mass at each gap."""
+        forces = {}
+        for number, limit in enumerate(self.limits):
+            own = self._owner == number
+            total = np.bincount(self._node[own], -(self._sign * masses)[own], limit.weights.size)
+            forces[limit] = total / np.where(limit.weights > 0, limit.weights, 1.0)
+        return forces

@@ -1,0 +1,122 @@
+"""The barrier's weights along the path: the thesis's formulas, or estimates from the problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...discrete.limits import Curvature
+from ...discrete.model import Point
+from ..workspace import Workspace
+from .function import Barrier, Weights
+from .minimum import Gaps
+
+if TYPE_CHECKING:
+    from . import SmoothedBarrier
+
+TAU = 1.0  # with estimated weights, centre only as tightly as the barrier's own gap needs
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the start and its unconstrained Newton step say about the problem's units."""
+
+    cost: float
+    state: float
+    overshoot: float  # of that step beyond the bounds
+    control: float  # ½‖u‖²
+
+    @classmethod
+    def of(cls, work: Workspace, gaps: Gaps, point: Point) -> Scales:
+        ranks, u = work.ranks, work.layout.u
+        work.factor_convex(point, work.box.free, Curvature(), work.stiffness(point)[1])
+        d = work.system.solve(-point.residual, 1e-3)
+        cost = abs(work.system.curvature(d)) / 2 or abs(point.cost) or 1.0
+        distances = gaps.of(point.z)
+        state = max(ranks.max(np.abs(gaps.push(d))), ranks.min(distances)) or 1.0
+        overshoot = max(-ranks.min(gaps.of(point.z + d)), 1e-2 * state)
+        mass = work.box.mass * work.box.used
+        control = max(ranks.dot(mass, v[u] ** 2) for v in (point.z, point.z + d)) / 2
+        return cls(cost, state, overshoot, control or 1.0)
+
+
+def _log(epsilon: float) -> float:
+    return 1 + abs(float(np.log(epsilon)))
+
+
+class Schedule:
+    """With ``cost_weight`` or ``barrier_weight`` given, all constants are the thesis's."""
+
+    def __init__(self, options: SmoothedBarrier, scales: Scales) -> None:
+        self.options, self.scales = options, scales
+        self.published = options.cost_weight is not None or options.barrier_weight is not None
+        self.power = 2 if options.case == "I" else 3
+        self.unit = 1.0 if self.published else scales.state
+
+    def first(self, point: Point) -> Weights:
+        options, scales = self.options, self.scales
+        margin = 1.0 if self.published else scales.cost
+        ceiling = point.cost + margin if options.case == "I" else None
+        radius = (
+            np.inf
+            if options.case == "I"
+            else 1 + 4 * scales.control
+            if self.published
+            else 4 * scales.control
+        )
+        if options.epsilon is not None:
+            epsilon, relative = options.epsilon, min(options.epsilon / self.unit, 1.0)
+            k = options.cost_weight or (10 if self.published else 1) / (relative * _log(relative))
+            tau = options.barrier_weight or 1.0
+            k = k if ceiling is not None or options.cost_weight else k / margin
+            return Weights(epsilon, 1.0, k, tau, ceiling, tau * (ceiling is None), radius)
+        if self.published:
+            return self._published(
+                Weights(1.0, 1.0, 1.0, 1.0, ceiling, 0.0, radius),
+                max(1.0, options.final_epsilon or 0.0),
+            )
+        epsilon = max(0.3 * scales.overshoot, options.final_epsilon or 0.0)
+        k = TAU / (0.3 * scales.cost) * (1.0 if ceiling is None else 2 * margin)
+        return Weights(epsilon, 1.0, k, TAU, ceiling, TAU * (ceiling is None), radius)
+
+    def _published(self, weights: Weights, epsilon: float) -> Weights:
+        options, mu = self.options, epsilon**self.power
+        cost, barrier = options.cost_weight or 1.0, options.barrier_weight or 1.0
+        if weights.ceiling is not None:
+            return replace(
+                weights,
+                epsilon=epsilon,
+                mu=mu,
+                k=cost / mu,
+                tau=max(barrier * _log(epsilon) / epsilon, 1.0),
+            )
+        tau_norm = max(epsilon**-2, 1.0)
+        return replace(
+            weights,
+            epsilon=epsilon,
+            mu=mu,
+            k=cost / mu,
+            tau=max(barrier * tau_norm, 1.0),
+            tau_norm=tau_norm,
+        )
+
+    def after(self, here: Barrier, beta: float) -> Weights:
+        """The weights once μ (for fixed ε) or ε has fallen by the factor ``beta``."""
+        w = here.weights
+        if here.norm_room < w.radius / 2:  # the norm barrier must not become a constraint
+            w = replace(w, radius=4 * w.radius)
+        if self.options.epsilon is not None:
+            return replace(w, mu=beta * w.mu, k=w.k / beta)
+        if self.published:
+            return self._published(w, beta * w.epsilon)
+        # On the path B = τ/(ν ∂f/∂J), and the worst node lies ε ln(its density π/w) below B.
+        # Aim for a B that keeps that node feasible, with ν as it now is.
+        depth = (here.B - here.work.ranks.min(here.distances)) / w.epsilon
+        deepest = -float(np.log(here.work.ranks.min(here.gaps.weights)))
+        wanted = min(depth + 2, deepest + 1) * w.epsilon
+        correction = float(np.clip(here.B / wanted, 1e-2, 1e2)) ** min(2 * (1 - beta), 1.0)
+        return replace(
+            w, epsilon=beta * w.epsilon, mu=beta**self.power * w.mu, k=w.k / beta * correction
+        )
