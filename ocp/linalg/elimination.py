@@ -44,7 +44,10 @@ class Elimination:
         keep, lift = ~self.held, self.structure.lift
         size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
         H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.scaled(keep, keep))
-        B, Lyu, L = blocks.B, blocks.Lyu, blocks.Luu
+        B, Lyu, L, lift = (
+            self._without_parameters(*pair)
+            for pair in (("B", blocks.B), ("Lyu", blocks.Lyu), ("L", blocks.Luu), ("lift", lift))
+        )
         if not lift.is_zero:
             L = (L + blocks.Lyy.projected(lift) + lift.T @ Lyu + Lyu.T @ lift).simplified()
             B, Lyu = B + blocks.A @ lift, (Lyu + blocks.Lyy @ lift).scaled(keep).simplified()
@@ -77,6 +80,19 @@ class Elimination:
             self.inverse = self._factorisation(None)
             self.inverse.update(saddle(H, A, C, a, b))
 
+    def _without_parameters(self, name: str, block: Matrix) -> Matrix:
+        """Dense columns belong to the border; even as stored zeros they would fill ``C``."""
+        sparse = ~self.structure.parameters
+
+        def strip() -> Matrix:
+            if not isinstance(block, Sparse) or not self.ranks.any(~sparse):
+                return block
+            kept = block.scaled(sparse if name == "L" else None, sparse)
+            assert isinstance(kept, Sparse)
+            return kept.pruned(0.0).simplified()
+
+        return self._remember(name, block, strip)
+
     def _couples(self, L: Matrix, free: Array) -> bool:
         """Whether ``L`` joins any two free controls."""
         if not isinstance(L, Sparse):
@@ -101,7 +117,8 @@ class Elimination:
     def _held_operator(self, A: Matrix) -> tuple[float, Matrix]:
         keep = ~self.held
         size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
-        return size, with_unit_rows(A.scaled(keep, keep), self.held, size)
+        A = with_unit_rows(A.scaled(keep, keep), self.held, size)
+        return size, A
 
     def _units(self, size: float, H: Matrix, blocks: Blocks) -> tuple[float, float, float]:
         """Units of state and adjoint in which ``A`` is of order one and ``H`` matches ``C``.

@@ -163,13 +163,13 @@ class Sparse(Matrix):
         csr = (np.arange(entries.size + 1), first + entries, np.ones(entries.size))
         return cls.from_csr(ranks, (entries.size, size), csr)
 
-    def _vec(self, values: Array) -> PETSc.Vec:
+    def vec(self, values: Array) -> PETSc.Vec:
         values = np.ascontiguousarray(values, dtype=float)
         return PETSc.Vec().createWithArray(values, comm=self.ranks.comm)
 
     def _apply(self, product: Any, x: Array, size: int) -> Array:
         result = np.empty(size)
-        source, target = self._vec(x), self._vec(result)
+        source, target = self.vec(x), self.vec(result)
         product(source, target)
         source.destroy(), target.destroy()
         return result
@@ -191,7 +191,7 @@ class Sparse(Matrix):
 
     def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
         mat = self.mat.copy()
-        mat.diagonalScale(*(None if side is None else self._vec(side) for side in (left, right)))
+        mat.diagonalScale(*(None if side is None else self.vec(side) for side in (left, right)))
         return Sparse(self.ranks, mat)
 
     def mapped(self, function: Any) -> Sparse:
@@ -199,10 +199,10 @@ class Sparse(Matrix):
         pointers, columns, values = self.csr()
         return Sparse.from_csr(self.ranks, self.shape, (pointers, columns, function(values)))
 
-    def pruned(self) -> Sparse:
-        """Without the entries that are rounding errors beside the largest."""
+    def pruned(self, rtol: float = 1e-14) -> Sparse:
+        """Without the entries that are at most ``rtol`` times the largest."""
         pointers, columns, values = self.csr()
-        kept = np.abs(values) > 1e-14 * self.ranks.max(np.abs(values))
+        kept = np.abs(values) > rtol * max(self.ranks.max(np.abs(values)), 0.0)
         pointers = np.concatenate([[0], np.cumsum(kept)])[pointers]
         return Sparse.from_csr(self.ranks, self.shape, (pointers, columns[kept], values[kept]))
 
@@ -223,6 +223,10 @@ class Sparse(Matrix):
         return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
 
     def __abs__(self) -> Matrix:
+        return self._magnitudes
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
         return self.mapped(np.abs)
 
 

@@ -34,8 +34,12 @@ MULTIGRID_OPTIONS: dict[str, Any] = {
 
 
 def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
-    """``A``, whose held rows and columns are zero, with ``size`` on their diagonal."""
-    return A + Diagonal(A.ranks, size * held)
+    """Put ``size`` on the diagonal of the held rows, which are zero. ``A`` must be a new matrix."""
+    if not isinstance(A, Sparse):
+        return A + Diagonal(A.ranks, size * held)
+    A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
+    return A
 
 
 class Multigrid(Inverse):

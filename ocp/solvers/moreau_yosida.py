@@ -25,7 +25,7 @@ class MoreauYosida(Solver):
     the last multiplier (an augmented Lagrangian), which reaches feasibility at a moderate γ.
     """
 
-    rtol: float = 1e-7
+    rtol: float = 5e-7
     max_iterations: int = 500
     gammas: Sequence[float] | None = None
     lifting: bool = False

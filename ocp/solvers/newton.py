@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete.limits import Curvature
+from ..discrete.limits import Curvature, IntegralLimit
 from ..discrete.model import Point
 from ..linalg.vectors import Array
 from .base import Failure, Step
@@ -58,19 +58,43 @@ class Newton:
         self.count = 0  # Newton systems so far
         self._divergence = Divergence(work)
         self._informed = work.warm
+        structure = self.model.structure
+        self._parameters = np.flatnonzero(structure.parameters)
+        self._integrals = any(isinstance(p.limit, IntegralLimit) for p in penalties)
+        self._coupled = self._integrals or not structure.lift.is_zero
         self._shift = 0.0
 
-    def examine(self, z: Array) -> Iterate:
-        work, box, u = self.work, self.box, z[self.layout.u]
+    def examine(self, z: Array, before: Iterate | None = None) -> Iterate:
+        """Measure ``z``, and predict its active sets. ``before`` is the iterate it came from."""
         point = self.model.linearise(z)
         penalised = Penalised(self.model, self.penalties, point)
-        residuals = work.residuals(point, penalised.force, penalised.noise)
-        stiffness, lent = work.stiffness(point)
-        target = box.project(u, work.gradient(point, penalised.force), stiffness)
+        residuals = self.work.residuals(point, penalised.force, penalised.noise)
+        forces = [term.force for term in penalised.live]
+        if before and self._coupled:
+            pairs = zip(before.penalised.live, forces, strict=True)
+            forces = [force * old.limit.active(old.base) for old, force in pairs]
+        return Iterate(point, penalised, residuals, *self._predict(point, penalised, forces))
+
+    def _predict(
+        self, point: Point, penalised: Penalised, forces: list[Array]
+    ) -> tuple[Array, Array, Array | None]:
+        """The projection formula, for the ``forces`` that the adjoint is consistent with.
+
+        A penalty that has only just been violated pushes far harder than its multiplier will.
+        Where it acts on the controls directly, believing it would throw them all to a bound.
+        """
+        box, u, force = self.box, point.z[self.layout.u], None
+        if self._coupled and forces:
+            force = sum(t.limit.pull(f) for t, f in zip(penalised.live, forces, strict=True))
+        stiffness, lent = self.work.stiffness(point)
+        target = box.project(u, self.work.gradient(point, force), stiffness)
         free = box.free & (box.lower < target) & (target < box.upper)
         if box.sparse:
             free &= (target != 0) | (box.l1 == 0)
-        return Iterate(point, penalised, residuals, target, free, lent)
+        # A parameter's own cost says little of its curvature, so it may not leap between bounds.
+        i = self._parameters
+        free[i] |= box.free[i] & (np.abs(target[i] - u[i]) == box.upper[i] - box.lower[i])
+        return target, free, lent
 
     def report(self, here: Iterate, **columns: Any) -> Step:
         box, point = self.box, here.point
@@ -114,6 +138,7 @@ class Newton:
         """Newton steps until they converge or stop making progress; then the best iterate."""
         here = self._first(z, guess)
         best, mark, fewest, idle = here, np.inf, np.inf, 0.0
+        ceiling = max(100 * here.penalised.infeasibility(), 0.05) if here.penalised.live else np.inf
         while True:
             before = here
             here, length, convex = self._advance(here, rtol)
@@ -134,7 +159,7 @@ class Newton:
                 mark, fewest, idle = min(mark, here.error), min(fewest, changes or np.inf), 0.0
             else:
                 idle += 1.0 if length == 1 and convex else 0.2
-            if idle >= patience:
+            if idle >= patience or (idle and here.penalised.infeasibility() > ceiling):
                 return best, False
 
     def _changes(self, old: Iterate, new: Iterate) -> int:
@@ -157,6 +182,9 @@ class Newton:
         for term in here.penalised.live:
             if term.limit in guess.forces:
                 term.expect(guess.forces[term.limit])
+        if self._coupled:
+            forces = [guess.forces.get(t.limit, 0 * t.force) for t in here.penalised.live]
+            here.target, here.free, _ = self._predict(here.point, here.penalised, forces)
         if guess.held is not None and guess.target is not None:
             here.free, here.target = ~guess.held, guess.target
         elif not self._informed:
@@ -194,8 +222,11 @@ class Newton:
 
     def _forcing(self, here: Iterate, rtol: float) -> float:
         """The Krylov tolerance: loose while the active set is far from settled."""
+        if self._integrals:  # γ multiplies the error of their values
+            return 1e-9
         error = min(here.error, 1.0) or 1.0
-        return min(max(1e-2 * here.residuals["control"], 0.2 * rtol / error, 1e-10), 1e-3)
+        loosest = 1e-3 if self.penalties else 1e-2
+        return min(max(0.1 * here.residuals["control"], 0.2 * rtol / error, 1e-10), loosest)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
         u = self.layout.u
@@ -211,7 +242,7 @@ class Newton:
             np.copyto(u, here.target, where=~here.free)
         if self.model.nonlinear_in_control:  # the forms may be undefined beyond the bounds
             z = self.model.with_control(z, self.box.clip(u))
-        return self.examine(z)
+        return self.examine(z, here)
 
     def _inside(self, here: Iterate, rtol: float) -> Iterate:
         """A solution meets the control bounds exactly."""

@@ -44,12 +44,15 @@ class Feasibility:
 
     def __init__(self) -> None:
         self._marks: list[tuple[float, float]] = []
+        self._weights: list[float] = []
 
     def watch(self, penalised: Penalised, growth: float, rtol: float) -> None:
         """``growth`` is γ over its natural size."""
         if not growth:
             return
-        size = sum(t.gamma * t.limit.inner(t.excess, t.excess) for t in penalised.terms) / growth
+        self._weights = self._weights or [term.gamma for term in penalised.terms]
+        pairs = zip(self._weights, penalised.terms, strict=True)
+        size = sum(weight * t.limit.inner(t.excess, t.excess) for weight, t in pairs)
         self._marks.append((growth, size))
         earlier = [old for mark, old in self._marks if mark <= growth / 1e3]
         stalled = earlier and size > 0.99 * earlier[-1] and growth > 1e7
@@ -71,6 +74,10 @@ class Path:
         self.newton = Newton(work, self.penalties, self._describe, lifting)
         self.units = [1.0] * len(self.penalties)
         self.growth = 0.0
+        # A coarse mesh follows the path only about as far as the next one can profit.
+        self._flat = all(limit.polyhedral for limit in work.model.limits)
+        self.goal = work.goal if work.final else max(work.goal, 1e-5 if self._flat else 1e-3)
+        self._natural = True  # whether the units come from the problem
         self._end = 0.0  # the growth at which the path is expected to end
         self._cost_scale = 0.0
 
@@ -98,11 +105,15 @@ class Path:
         self.growth = growth
         for number, (penalty, unit) in enumerate(zip(self.penalties, self.units, strict=True)):
             penalty.gamma = growth * unit
+            if isinstance(penalty.limit, IntegralLimit) and self._natural:
+                # One number needs no path: a stiff penalty and its shift meet it at once.
+                penalty.gamma = min(1e3 * growth, max(1e6, growth / 1e4)) * unit
             if here and (self.shift or isinstance(penalty.limit, IntegralLimit)):
                 penalty.shift = here.penalised.terms[number].force
 
     def given(self, z: Array, gammas: Sequence[float]) -> Steps:
         """Solve the penalised problem for each γ in turn."""
+        self._natural = False
         here, reached = None, self.work.path.get("growth", 0.0)
         if self.work.path.get("units") == self.units and reached in gammas:
             gammas = gammas[gammas.index(reached) :]
@@ -117,21 +128,22 @@ class Path:
         work, newton = self.work, self.newton
         here = yield from self._begin(z)
         feasibility, cut, start = Feasibility(), 0.1, self._value(here)
-        while (distance := self._distance(here)) > work.rtol or here.error > work.rtol:
+        while (distance := self._distance(here)) > self.goal or here.error > work.rtol:
             count, inner = newton.count, work.rtol
+            forces = here.penalised.forces() if self.growth else {}
             self._end = self.growth * max(distance / work.goal, 0.1) * 10
-            if distance > work.rtol:
+            if distance > self.goal:
                 if not self.growth:
                     self.units, self._end = natural_gammas(work, here.point, here.penalised), 1e8
-                factor = min(max(cut, 0.3 * work.rtol / distance), 0.3)
+                factor = min(max(cut, 0.3 * self.goal / distance), 0.3)
                 self._set(self._next(here, start, factor), here)
-                if distance * factor > work.rtol:
+                if distance * factor > self.goal:
                     inner = max(min(0.1, 10 * (distance * factor) ** 0.5), work.rtol)
-            here = yield from self._stage(here.point.z, inner, here.penalised.forces())
+            here = yield from self._stage(here.point.z, inner, forces)
             feasibility.watch(here.penalised, self.growth, work.rtol)
             steps = newton.count - count
             cut = min(max(cut * (0.3 if steps <= 2 else 1 if steps <= 4 else 3), 1e-3), 0.3)
-        self._end = self.growth * max(distance / work.goal, 0.1) * 10
+        self._end = 10 * self.growth * distance / work.goal
         return newton.report(here)
 
     def _stage(
@@ -151,7 +163,7 @@ class Path:
         growth, units = work.path.get("growth", 0.0), work.path.get("units", ())
         if growth and len(units) == len(self.units):
             self.units, self._end = list(units), work.path["end"]
-            self._set(growth)
+            self._set(self._resumed_growth(z, growth))
             for penalty in self.penalties:
                 if self.shift or isinstance(penalty.limit, IntegralLimit):
                     penalty.shift = work.forces.get(penalty.limit)
@@ -161,8 +173,17 @@ class Path:
         here, _ = yield from self.newton.attempt(z, max(0.1, work.rtol))
         return self.newton.examine(here.point.z)
 
+    def _resumed_growth(self, z: Array, growth: float) -> float:
+        if self._flat:  # the start's multipliers predict the active sets for any γ
+            return max(growth, min(self._end * self.work.goal / self.goal, 100 * growth))
+        # Refinement uncovers violations of a norm bound; go back to the γ that leaves as much.
+        point = self.work.model.linearise(z)
+        found = Penalised(self.work.model, self.penalties, point).infeasibility()
+        expected = 0.1 * self._end * self.work.goal / growth
+        return max(growth * min(3 * expected / max(found, 1e-300), 1.0), 1.0)
+
     def _distance(self, here: Iterate) -> float:
-        return max(here.penalised.infeasibility(), self._gap(here.point.cost, here.penalised))
+        return max(here.penalised.infeasibility(), 5 * self._gap(here.point.cost, here.penalised))
 
     def _value(self, here: Iterate) -> float:
         u = here.point.z[self.work.layout.u]
