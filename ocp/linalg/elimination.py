@@ -10,7 +10,7 @@ from petsctools import OptionsManager
 from .blocks import Blocks, Structure
 from .inverses import Inverse, mumps_options, saddle
 from .matrices import Diagonal, Matrix, Sparse
-from .multigrid import COARSEST, MULTIGRID_OPTIONS, Multigrid, with_unit_rows
+from .multigrid import COARSEST, Multigrid, multigrid_options, with_unit_rows
 from .packed import P, Packed, U, Y
 from .vectors import Array
 
@@ -153,7 +153,7 @@ class Elimination:
     def _multigrid(self, A: Matrix) -> Multigrid:
         inverse = self._inverses.get("multigrid")
         if not isinstance(inverse, Multigrid):
-            options = OptionsManager(MULTIGRID_OPTIONS | self.parameters, self.prefix)
+            options = OptionsManager(multigrid_options(self.ranks) | self.parameters, self.prefix)
             inverse = self._inverses["multigrid"] = Multigrid(self.structure, options, A)
         return inverse
 

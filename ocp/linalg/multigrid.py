@@ -22,15 +22,25 @@ from .vectors import Array, Ranks
 
 COARSEST = 1500  # state unknowns that are left to MUMPS
 
-MULTIGRID_OPTIONS: dict[str, Any] = {
-    "pc_type": "mg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "ilu",
-    "mg_coarse_ksp_type": "preonly",
-    **mumps_options("mg_coarse_"),
-}
+
+def multigrid_options(ranks: Ranks) -> dict[str, Any]:
+    """ILU is at its best in a sweeping order. Firedrake's is one on a single rank; on several,
+    overlapping and reordered subdomains keep the step counts where they are on one."""
+    parallel = {
+        "mg_levels_pc_type": "asm",
+        "mg_levels_pc_asm_overlap": 2,
+        "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
+    }
+    return {
+        "pc_type": "mg",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "ilu",
+        "mg_coarse_ksp_type": "preonly",
+        **mumps_options("mg_coarse_"),
+        **(parallel if ranks.comm.size > 1 else {}),
+    }
 
 
 def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:

@@ -138,11 +138,11 @@ class Path:
                 factor = min(max(cut, 0.3 * self.goal / distance), 0.3)
                 self._set(self._next(here, start, factor), here)
                 if distance * factor > self.goal:
-                    inner = max(min(0.1, 10 * (distance * factor) ** 0.5), work.rtol)
+                    inner = max(min(0.1, (distance * factor) ** 0.5), work.rtol)
             here = yield from self._stage(here.point.z, inner, forces)
             feasibility.watch(here.penalised, self.growth, work.rtol)
             steps = newton.count - count
-            cut = min(max(cut * (0.3 if steps <= 2 else 1 if steps <= 4 else 3), 1e-3), 0.3)
+            cut = min(max(cut * (0.3 if steps <= 1 else 1 if steps <= 4 else 2), 0.03), 0.3)
         self._end = 10 * self.growth * distance / work.goal
         return newton.report(here)
 
