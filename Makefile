@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/ocp solve control_bound --n 128
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 lint: install
 	$(BIN)/ruff check .

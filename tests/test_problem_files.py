@@ -1,0 +1,27 @@
+import pytest
+from firedrake import *
+from helpers import J64, bundled, forward_cost
+
+import ocp
+from ocp.io.catalogue import bundled as names
+
+pytestmark = pytest.mark.mpi
+SIZES = {"cube": 8, "heaters": 12, "elasticity": 8, "stokes": 8, "navier_stokes": 8}
+
+
+@pytest.mark.parametrize("name", J64)
+def test_reference_optimum(name):
+    result = ocp.solve(bundled(name, 64))
+    exact = "violation" not in result.residuals
+    assert result.objective == pytest.approx(J64[name], rel=1e-8 if exact else 1e-6)
+    assert result.converged and max(result.residuals.values()) < 1e-6
+
+
+@pytest.mark.parametrize("name", names())
+def test_objective_is_that_of_a_forward_solve(name):
+    problem = bundled(name, SIZES.get(name, 16))
+    result = ocp.solve(problem)
+    assert forward_cost(problem) == pytest.approx(result.objective, rel=1e-7)
+    if result.solver == "SemismoothNewton":
+        other = ocp.solve(bundled(name, SIZES.get(name, 16)), ocp.InteriorPoint())
+        assert other.objective == pytest.approx(result.objective, rel=1e-7)
