@@ -1,4 +1,4 @@
-"""The equation −Δy − eʸ = u, from a start at which a full Newton step overflows."""
+"""The equation −Δy − eʸ = u, which has no solution for some controls and several for others."""
 
 from firedrake import *
 
@@ -9,7 +9,7 @@ def mesh(n):
     return UnitSquareMesh(n, n)
 
 
-def problem(mesh, alpha=1e-4, height=6.0):
+def problem(mesh, alpha=1e-4, height=3.0):
     V = FunctionSpace(mesh, "CG", 1)
     y, u, v = Function(V, name="y"), Function(V, name="u"), TestFunction(V)
     x1, x2 = SpatialCoordinate(mesh)

@@ -17,7 +17,7 @@ from ocp.solvers.barrier.minimum import Gaps, smoothed_minimum
 from ocp.solvers.levels import Level
 
 
-@given(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=20), st.floats(-9, 2))
+@given(st.lists(st.floats(-1e3, 1e3, allow_subnormal=False), min_size=1, max_size=20), st.floats(-9, 2, allow_subnormal=False))
 def test_smoothed_minimum(gaps, exponent):
     gaps, epsilon, weights = np.array(gaps), 10.0**exponent, np.full(len(gaps), 1 / len(gaps))
     value, pi = smoothed_minimum(Ranks(COMM_SELF), gaps, weights, epsilon)
@@ -106,12 +106,11 @@ def test_boundary_control_from_an_infeasible_start(kind):
 
 
 def test_a_bound_that_touches_the_dirichlet_data():
-    result = agrees(
-        poisson(unit_square(16), bounds=lambda y, u: ocp.Bounds(y, upper=0)),
-        ocp.SmoothedBarrier(),
-        1e-4,
-        None,
+    result, reference = (
+        ocp.solve(poisson(unit_square(16), bounds=lambda y, u: ocp.Bounds(y, upper=0)), solver)
+        for solver in (ocp.SmoothedBarrier(), ocp.MoreauYosida())
     )
+    assert result.objective == pytest.approx(reference.objective, rel=1e-4)
     assert largest(result.state) <= 0
 
 

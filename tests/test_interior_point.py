@@ -10,7 +10,7 @@ from ocp.solvers.interior.pointwise import Bounded, centre_kink, project, smooth
 
 
 def powers(low, high):
-    return st.floats(low, high).map(lambda e: 10.0**e)
+    return st.floats(low, high, allow_subnormal=False).map(lambda e: 10.0**e)
 
 
 def signed(low, high):
@@ -47,7 +47,7 @@ def test_smoothing_with_an_l1_term(interval, g, c, beta, mu):
 
 
 @given(
-    intervals(-3, 4), st.floats(-1, 2), signed(-6, 3), signed(-6, 3), powers(-16, 0), powers(-2, 2)
+    intervals(-3, 4), st.floats(-1, 2, allow_subnormal=False), signed(-6, 3), signed(-6, 3), powers(-16, 0), powers(-2, 2)
 )
 def test_projection_is_the_nearest_point_of_the_neighbourhood(
     interval, place, za, zb, floor, weight

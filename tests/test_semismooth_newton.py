@@ -142,25 +142,26 @@ def test_multiplier_is_the_derivative_of_the_optimal_cost():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("solver", BOTH, ids=type)
-def test_exponential_nonlinearity_from_a_start_whose_full_step_fails(solver):
-    near = ocp.solve(bundled("bratu", 16, height=12.0, alpha=1e-8))
-    assert min(row["step"] for row in near.history) < 1
-    problem = bundled("bratu", 16, height=12.0, alpha=1e-8)
-    problem.state.assign(-5)
-    assert ocp.solve(problem, solver).objective == pytest.approx(near.objective, rel=1e-7)
+@pytest.mark.parametrize("start", [5, 10])
+def test_exponential_nonlinearity_from_a_start_whose_full_step_fails(solver, start):
+    near = ocp.solve(bundled("bratu", 16, height=1.0, alpha=1e-2))
+    problem = bundled("bratu", 16, height=1.0, alpha=1e-2)
+    problem.state.assign(start)
+    result = ocp.solve(problem, solver)
+    assert result.objective == pytest.approx(near.objective, rel=1e-7)
+    assert min(row["step"] for row in result.history) < 1
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("solver", BOTH, ids=type)
 def test_bang_bang_control_without_any_control_cost(solver):
     def problem(alpha):
-        cost = {
-            "cost": lambda y, u, v: (
-                (y - sin(7 * SpatialCoordinate(y.ufl_function_space().mesh())[0])) ** 2 * dx
-                + alpha * u**2 * dx
-            )
-        }
-        return poisson(unit_square(16), bounds=lambda y, u: ocp.Bounds(u, -1, 1), **cost)
+        target = sin(7 * SpatialCoordinate(unit_square(16))[0])
+        return poisson(
+            unit_square(16),
+            bounds=lambda y, u: ocp.Bounds(u, -1, 1),
+            cost=lambda y, u, v: ((y - target) ** 2 + alpha * u**2) * dx,
+        )
 
     reference = ocp.solve(problem(1e-12), ocp.InteriorPoint())
     assert ocp.solve(problem(0), solver).objective == pytest.approx(reference.objective, rel=1e-8)

@@ -25,6 +25,7 @@ from .outcome import fields_of
 from .workspace import Workspace
 
 Monitor = Callable[[dict[str, Any]], Any]
+LOST_AFTER = 50  # steps that leave a nonlinear equation far from solved
 COARSE_RTOL = 1e-3  # a coarse mesh only supplies a start
 
 
@@ -95,11 +96,11 @@ class Run:
         )
         self.finest = True
         try:
-            step = self._iterate(level, start, self.solver.rtol)
+            step = self._persist(level, start, self.solver.rtol)
         except (Failure, LinearSolveError) as failure:
             name, done = type(self.solver).__name__, self._count(level)
             message = f"{name} stopped after {done} Newton steps: {failure}"
-            raise ConvergenceError(message + self._diagnosis(level), self.snapshot()) from None
+            raise ConvergenceError(message + ("" if "looks" in message else self._diagnosis(level)), self.snapshot()) from None
         self._step = step
         result = self.snapshot(converged=True)
         if not level.model.constant_operator:
@@ -115,6 +116,9 @@ class Run:
         return level.saved_start(self._saved)
 
     def _diagnosis(self, level: Level) -> str:
+        costs = [row["objective"] for row in self.history if row["level"] == level.number]
+        if costs and min(costs) < 0 and min(costs[len(costs) // 2 :]) < 2 * min(costs[0], 0):
+            return f". The cost had fallen to {min(costs):.3g}, so it may be unbounded below"
         if not level.model.constant_operator:
             try:
                 level.model.check_regular()
@@ -136,7 +140,7 @@ class Run:
             z[coarse.model.layout.p] = 0
             coarse.model.refresh()
             start = self._nested(coarse, Start(z), False)
-            step = self._iterate(coarse, start, max(self.solver.rtol, COARSE_RTOL))
+            step = self._persist(coarse, start, max(self.solver.rtol, COARSE_RTOL))
             coarse.release()
         except (Failure, LinearSolveError, ProblemError):
             return cold
@@ -145,7 +149,20 @@ class Run:
     def _count(self, level: Level) -> int:
         return sum(row["level"] == level.number for row in self.history)
 
-    def _iterate(self, level: Level, start: Start, rtol: float) -> Step:
+    def _persist(self, level: Level, start: Start, rtol: float) -> Step:
+        """The state's start is only a guess. If a nonlinear solve is lost from it, try zero."""
+        model, layout = level.model, level.model.layout
+        budget = self._count(level) + self.solver.max_iterations
+        if not model.affine and model.ranks.any(start.z[layout.y]):
+            try:
+                return self._iterate(level, start, rtol, budget, LOST_AFTER)
+            except (Failure, LinearSolveError) as failure:
+                if self._count(level) >= budget or "looks" in str(failure):
+                    raise
+                start = Start(layout.join(u=start.z[layout.u]))
+        return self._iterate(level, start, rtol, budget)
+
+    def _iterate(self, level: Level, start: Start, rtol: float, budget: int, patience: float = np.inf) -> Step:
         solver, model = self.solver, level.model
         self._level, self._work = (
             level,
@@ -158,7 +175,7 @@ class Run:
         z = model.with_control(start.z, model.box.clip(u) if model.nonlinear_in_control else u)
         self._step = Step(z, np.nan, dict.fromkeys(("state", "adjoint", "control"), np.inf))
         self._krylov = work.system.iterations
-        steps, budget = solver.steps(work, z), self._count(level) + solver.max_iterations
+        steps = solver.steps(work, z)
         while True:
             spent = self._count(level) >= budget
             try:
@@ -176,6 +193,9 @@ class Run:
                     "or rtol, start closer, or check the problem with `ocp check`"
                 )
             self._record(level, step)
+            patience = patience - 1 if step.residuals["state"] > 1e-3 else patience
+            if patience <= 0:
+                raise Failure("the state equation stays unsolved")
 
     def _record(self, level: Level, step: Step) -> None:
         model, system = level.model, self._work.system

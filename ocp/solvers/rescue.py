@@ -116,17 +116,22 @@ class Inequality:
         if not (self.round and self.limit):
             self.normal: Any = self.sign
             return self.sign * (values - bound)
-        # The ball as a smooth inequality, which equals ‖v‖ − ψ to first order at its surface.
-        self.radius = np.maximum(bound, 1e-3 * self.penalty.extent if self.penalty else 0)
+        # ‖v‖ − ψ outside the ball, continued inside by a parabola that is smooth at its centre.
+        length = self.limit.magnitude(values)
+        inner = np.maximum(bound, 1e-9 * self.penalty.extent if self.penalty else 0)
+        self.radius, self.outside = np.maximum(length, inner), length > inner
         self.normal = values / self.radius
-        return (self.limit.magnitude(values) ** 2 - bound**2) / (2 * self.radius)
+        return (length**2 / self.radius + self.radius) / 2 - bound
 
     def along(self, dv: Array) -> Array:
         return np.sum(self.normal * dv, axis=1)[:, None] if self.round else self.normal * dv
 
     def hessian(self, dv: Array) -> Array:
         image = self.pair.spread(self.pair.stiffness) * self.along(dv) * self.normal
-        return image + self.pair.spread(self.pair.force) / self.radius * dv if self.round else image
+        if not self.round:
+            return image
+        bend = dv - self.outside * self.along(dv) * self.normal
+        return image + self.pair.spread(self.pair.force) / self.radius * bend
 
 
 class Rescue:

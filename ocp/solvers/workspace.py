@@ -11,6 +11,7 @@ from ..discrete.limits import Curvature
 from ..discrete.model import Model, Point
 from ..discrete.residuals import Gauge
 from ..linalg.inverses import LinearSolveError
+from ..linalg.matrices import Diagonal
 from ..linalg.system import NewtonSystem
 from ..linalg.vectors import EPS, Array
 from .base import Failure, Step
@@ -80,7 +81,7 @@ class Workspace:
 
     def control_residual(self, point: Point, gradient: Array, noise: Array | None = None) -> float:
         stiffness, lent = self.stiffness(point)
-        stiffness = stiffness if lent is None else stiffness + 1e4 * lent
+        stiffness = stiffness if lent is None else stiffness + 100 * lent
         return self.gauge.control(point, gradient, stiffness, noise)
 
     def residuals(
@@ -97,21 +98,26 @@ class Workspace:
     def factor_convex(
         self, point: Point, free: Array, extra: Curvature, Du: Array | None, shift: float = 0.0
     ) -> float:
-        """Factor the Newton matrix, adding to the controls' diagonal until it is convex.
+        """Factor the Newton matrix, adding to its Hessian's diagonal until it is convex.
 
-        The result is how much was added, in units of ``reduced_curvature``; ``shift`` is the
-        first amount to try after none.
+        The result is how much was added, relative to the Hessian's size; ``shift`` is the first
+        amount to try after none. The state needs its share where the equation is near singular,
+        since it then moves without the control.
         """
-        blocks, added, diagonal = self.model.blocks(), 0.0, Du
+        blocks, added, diagonal, more = self.model.blocks(), 0.0, Du, extra
         while True:
-            self.system.factor(blocks, free, extra.Dy, diagonal, extra.terms, extra.direct)
+            self.system.factor(blocks, free, more.Dy, diagonal, more.terms, more.direct)
             if self.system.convex():
                 return added
-            added = 4 * added or shift or 1e-3
+            added = 4 * added or shift or 1e-2
             if added > 1e20:
                 raise Failure("no regularisation makes the Newton matrix convex")
-            scale = self.reduced_curvature(point) + np.abs(blocks.Luu.diagonal())
-            diagonal = added * scale + (0.0 if Du is None else Du)
+            own = blocks.Luu.diagonal()
+            diagonal = np.where(own < 0, -added * own, 0.0) + (0.0 if Du is None else Du)
+            if not (self.model.affine and blocks.Lyu.is_zero and added <= 4):
+                diagonal += min(added, 1.0) * added * 1e-2 * self.reduced_curvature(point)
+            bent = np.maximum(-blocks.Lyy.diagonal(), 0) + 0.1 * np.abs(blocks.Lyy.diagonal())
+            more = extra + Curvature(Diagonal(self.ranks, added * bent))
 
     def trusted_length(self, point: Point, d: Array, energy: float | None, t: float = 1.0) -> float:
         """The first of ``t, t/2, …`` at which the nonlinear terms do not outweigh the model.

@@ -80,6 +80,9 @@ class CentralPath:
                 if not conditions.convex:
                     divergence.saddle()
                 return step
+            if "mu" in work.path and t < 1 and mu >= work.path["mu"]:
+                work.path = {}  # the μ that came with the start is too small for this problem
+                return (yield from self.follow(z))
             allowed, spent = max((1 - t / 2) * allowed, self._rounding), spent + 1
             if residual <= max(self._envelope(mu) / 2, self._rounding):
                 sigma = (min(0.1, (mu / conditions.mu0) ** 0.25) if t == 1 else 0.5) ** caution
@@ -119,12 +122,10 @@ class CentralPath:
         """The longest step that the residual accepts: smoothed if possible, else projected."""
         conditions, scales = self.conditions, self._scales(w, d)
         now = conditions.residual(w, mu, scales)
-        longest = 1.0
+        longest = self.work.trusted_length(w.point, d.z, self.work.system.curvature(d.z)) if not self.work.model.affine or not conditions.convex else 1.0
         if not conditions.convex:  # the residual is no guide to a regularised step
-            longest, now = (
-                self.work.trusted_length(w.point, d.z, self.work.system.curvature(d.z)),
-                np.inf,
-            )
+            trial = conditions.projected(w, d, mu, longest)
+            return trial, longest, "projected", conditions.residual(trial, mu, scales)
         trials = [
             ("smoothed", conditions.smoothed, j) for j in range(SMOOTHED_TRIALS * self.smoothing)
         ]

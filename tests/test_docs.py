@@ -1,0 +1,44 @@
+"""Every Python and `ocp` block of these pages runs, in order, in an empty directory."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from helpers import J64, bundled, python
+
+import ocp
+
+ROOT = Path(__file__).parent.parent
+
+
+def run_page(page):
+    names = {}
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        if language == "python" and (saved := re.match(r"# (\w+\.py)\n", code)):
+            Path(saved[1]).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        elif language == "sh":
+            for words in filter(None, (shlex.split(line, comments=True) for line in code.splitlines())):
+                if words[0] in ("ocp", "mpiexec"):
+                    done = python("-m", *words[words.index("ocp") :], ranks=1 + (words[0] == "mpiexec"))
+                    assert done.returncode == 0, done.stderr
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_page(page)["result"].converged
+    assert list(tmp_path.rglob("*.png"))
+
+
+@pytest.mark.mpi
+def test_the_projected_gradient_method():
+    page = "docs/adding-a-solver.md"
+    assert re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1].count("\n") < 60
+    solver = run_page(page)["ProjectedGradient"](rtol=1e-5)
+    assert ocp.solve(bundled("neumann", 64), solver).objective == pytest.approx(J64["neumann"], rel=1e-7)
+    with pytest.raises(ocp.ProblemError, match="cannot handle"):
+        ocp.solve(bundled("state_obstacle", 8), solver)
