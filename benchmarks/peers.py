@@ -4,10 +4,10 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 from firedrake import (
-    PETSc,
     Function,
     LinearVariationalProblem,
     LinearVariationalSolver,
+    PETSc,
     TestFunction,
     TrialFunction,
     assemble,
@@ -39,7 +39,14 @@ def _program(problem):
     low[part] = -np.inf if bounds.lower is None else bounds.lower
     high[part] = np.inf if bounds.upper is None else bounds.upper
     scale = 1 / h[: inner.size].mean()
-    return scale * h, scale * q, E, low, high, lambda x: x @ (h * x / 2 + q) + assemble(problem.cost)
+    return (
+        scale * h,
+        scale * q,
+        E,
+        low,
+        high,
+        lambda x: x @ (h * x / 2 + q) + assemble(problem.cost),
+    )
 
 
 def clarabel(problem, reached):
@@ -85,7 +92,9 @@ def _reduced(problem):
     root = np.sqrt(assemble(TestFunction(V) * dx).dat.data_ro)
     form = replace(problem.pde, {y: TrialFunction(V)})
     continue_annotation()
-    equation = LinearVariationalProblem(lhs(form), rhs(form), y, problem.bcs, constant_jacobian=True)
+    equation = LinearVariationalProblem(
+        lhs(form), rhs(form), y, problem.bcs, constant_jacobian=True
+    )
     options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
     LinearVariationalSolver(equation, solver_parameters=options).solve()
     functional = ReducedFunctional(assemble(problem.cost), Control(u))
@@ -107,7 +116,15 @@ def lbfgsb(problem, reached):
             raise StopIteration
 
     bounds, options = scipy.optimize.Bounds(-np.inf, upper), {"ftol": 0, "gtol": 0}
-    return scipy.optimize.minimize(evaluate, 0 * upper, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop, options=options).fun
+    return scipy.optimize.minimize(
+        evaluate,
+        0 * upper,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        callback=stop,
+        options=options,
+    ).fun
 
 
 def tao(problem, reached):

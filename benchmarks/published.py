@@ -35,13 +35,20 @@ def active_set(largest):
         return np.linalg.norm(np.array(iterates[:-1]) - iterates[-1], axis=1)
 
     published, at_100 = [1.0288, 0.8354, 0.6837, 0.4772, 0.2451, 0.0795, 0.0043], errors(100)
-    steps = {n: count for n, count in {32: 7, 64: 7, 100: 8, 128: 8, 256: 8}.items() if n <= largest}
+    steps = {
+        n: count for n, count in {32: 7, 64: 7, 100: 8, 128: 8, 256: 8}.items() if n <= largest
+    }
     ratios = zip(at_100[1:] / at_100[:-1], published, strict=True)
     sizes = [n for n in (32, 64, 128, 256, 512, 1024) if n <= largest]
-    flat = [ocp.solve(_problem("control_bound", n), ocp.SemismoothNewton(nested=False)).history for n in sizes]
+    flat = [
+        ocp.solve(_problem("control_bound", n), ocp.SemismoothNewton(nested=False)).history
+        for n in sizes
+    ]
     return {
         "active_set_ratios": [{"quotient": round(q, 4), "published": p} for q, p in ratios],
-        "active_set_steps": [{"n": n, "steps": len(errors(n)), "published": p} for n, p in steps.items()],
+        "active_set_steps": [
+            {"n": n, "steps": len(errors(n)), "published": p} for n, p in steps.items()
+        ],
         "active_set_from_zero": [
             {"n": n, "steps": len(rows), "most Krylov": max(row["krylov"] for row in rows)}
             for n, rows in zip(sizes, flat, strict=True)
@@ -59,13 +66,23 @@ def penalty(largest):
                 history = ocp.solve(_problem(name, n), given).history
                 automatic = ocp.solve(_problem(name, n), ocp.MoreauYosida(nested=False))
                 steps = " ".join(map(str, Counter(row["gamma"] for row in history).values()))
-                rows.append({"problem": name, "n": n, "steps": steps, "published for 256": published})
-                rows[-1] |= {"most Krylov": max(row["krylov"] for row in history), "automatic": automatic.iterations}
+                rows.append(
+                    {"problem": name, "n": n, "steps": steps, "published for 256": published}
+                )
+                rows[-1] |= {
+                    "most Krylov": max(row["krylov"] for row in history),
+                    "automatic": automatic.iterations,
+                }
     return {"penalty": rows}
 
 
 def main():
-    groups = {"active_set": active_set, "penalty": penalty, "interior": interior_tables.tables, "barrier": barrier_tables.tables}
+    groups = {
+        "active_set": active_set,
+        "penalty": penalty,
+        "interior": interior_tables.tables,
+        "barrier": barrier_tables.tables,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=int, default=1024, help="leave out finer meshes")
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))

@@ -18,5 +18,7 @@ for label, fresh in (("one problem", False), ("a new problem each time", True)):
         alpha.assign(1e-5 * (1 + count % 7 / 10))
         ocp.solve(problem)
         if count in (1, 25, 50, 100, 150, 200):
-            sizes.append(f"{count}: {int(Path('/proc/self/statm').read_text().split()[1]) / 256:.0f} MB")
+            sizes.append(
+                f"{count}: {int(Path('/proc/self/statm').read_text().split()[1]) / 256:.0f} MB"
+            )
     fd.PETSc.Sys.Print(f"{label}: {', '.join(sizes)}")

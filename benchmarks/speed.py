@@ -29,7 +29,10 @@ def build(name, mesh):
     problem = ProblemFile(name.replace("consistent", "control_bound")).problem(mesh, {})
     if name != "consistent":
         return problem
-    pde, cost = (fd.Form([i.reconstruct(metadata={}) for i in form.integrals()]) for form in (problem.pde, problem.cost))
+    pde, cost = (
+        fd.Form([i.reconstruct(metadata={}) for i in form.integrals()])
+        for form in (problem.pde, problem.cost)
+    )
     return ocp.Problem(problem.state, problem.control, pde, cost, problem.bcs, problem.constraints)
 
 
@@ -89,7 +92,9 @@ def child(name, n, contenders, optimum=None, ranks=1):
     output = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True).stdout
     rows = json.loads(output.splitlines()[-1])
     process = time.perf_counter() - began - sum(row.pop("repeats") for row in rows)
-    rows = [{"problem": name, "n": n, "ranks": ranks, **row, "process time": process} for row in rows]
+    rows = [
+        {"problem": name, "n": n, "ranks": ranks, **row, "process time": process} for row in rows
+    ]
     print(*rows, sep="\n", flush=True)
     return rows
 
@@ -107,13 +112,18 @@ def main():
         sys.argv[1:] = []
         return measure(*arguments.child)
 
-    peers = {"control_bound": ["lbfgsb", "tao", "clarabel", "ipopt"], "state_obstacle": ["clarabel", "ipopt"]}
+    peers = {
+        "control_bound": ["lbfgsb", "tao", "clarabel", "ipopt"],
+        "state_obstacle": ["clarabel", "ipopt"],
+    }
     rows = []
     for n in arguments.n:
         unit = child(arguments.problems[0], n, ["forward"])
         own = list(unit)
         for name in arguments.problems:
-            ours = [row for ranks in arguments.ranks for row in child(name, n, ["ocp"], ranks=ranks)]
+            ours = [
+                row for ranks in arguments.ranks for row in child(name, n, ["ocp"], ranks=ranks)
+            ]
             for peer in [] if arguments.no_peers else peers.get(name, []):
                 (row,) = child(name, n, [peer], ours[0]["J"])
                 ours.append(row | {"J error": abs(row["J"] / ours[0]["J"] - 1)})

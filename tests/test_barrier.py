@@ -17,7 +17,10 @@ from ocp.solvers.barrier.minimum import Gaps, smoothed_minimum
 from ocp.solvers.levels import Level
 
 
-@given(st.lists(st.floats(-1e3, 1e3, allow_subnormal=False), min_size=1, max_size=20), st.floats(-9, 2, allow_subnormal=False))
+@given(
+    st.lists(st.floats(-1e3, 1e3, allow_subnormal=False), min_size=1, max_size=20),
+    st.floats(-9, 2, allow_subnormal=False),
+)
 def test_smoothed_minimum(gaps, exponent):
     gaps, epsilon, weights = np.array(gaps), 10.0**exponent, np.full(len(gaps), 1 / len(gaps))
     value, pi = smoothed_minimum(Ranks(COMM_SELF), gaps, weights, epsilon)

@@ -28,9 +28,13 @@ def test_help_and_list_do_not_import_firedrake():
 
 
 def test_solve_on_two_ranks_writes_files_that_one_rank_loads(tmp_path):
-    done = python("-m", "ocp", "solve", "control_bound", "--out", tmp_path / "a b", "-log_view", ranks=2)
+    done = python(
+        "-m", "ocp", "solve", "control_bound", "--out", tmp_path / "a b", "-log_view", ranks=2
+    )
     assert done.stdout.count("SemismoothNewton converged") == 1 and "\033" not in done.stdout
-    assert all(f"ocp.{event}" in done.stdout for event in ("assemble", "factor", "krylov", "transfer"))
+    assert all(
+        f"ocp.{event}" in done.stdout for event in ("assemble", "factor", "krylov", "transfer")
+    )
     summary = json.loads((tmp_path / "a b/result.json").read_text())
     assert summary["objective"] == pytest.approx(J64["control_bound"], rel=1e-8)
     assert summary["history"] and summary["options"]["nested"] and summary["versions"]["firedrake"]
@@ -42,15 +46,21 @@ def test_solve_on_two_ranks_writes_files_that_one_rank_loads(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=str)
 def test_an_interrupted_run_resumes(how, tmp_path, capsys):
     words = ["solve", "state_obstacle", "--option", "nested=False", "--out", tmp_path]
-    process = subprocess.Popen(**launch("-m", "ocp", *words, "--checkpoint-every", 0), stdout=subprocess.DEVNULL)
-    while process.poll() is None and not ((tmp_path / "checkpoint.h5").exists() and any(tmp_path.glob(".ocp-*"))):
+    process = subprocess.Popen(
+        **launch("-m", "ocp", *words, "--checkpoint-every", 0), stdout=subprocess.DEVNULL
+    )
+    while process.poll() is None and not (
+        (tmp_path / "checkpoint.h5").exists() and any(tmp_path.glob(".ocp-*"))
+    ):
         time.sleep(0.002)
     process.send_signal(how)  # while it writes a later checkpoint
     assert process.wait() in (130, -9)
     assert "another run" in command(capsys, *words, "--resume", "--n", 32)[1]
     status, text = command(capsys, *words, "--resume")
     assert status == 0 and "resuming from" in text
-    assert ocp.load(tmp_path / "result.h5").objective == pytest.approx(J64["state_obstacle"], rel=1e-6)
+    assert ocp.load(tmp_path / "result.h5").objective == pytest.approx(
+        J64["state_obstacle"], rel=1e-6
+    )
     assert not list(tmp_path.glob(".ocp-*")) and not (tmp_path / "checkpoint.h5").exists()
 
 
@@ -64,7 +74,11 @@ def test_an_interrupted_run_resumes(how, tmp_path, capsys):
         ("solve control_bound --n 8 --option tol=1", 2, "no option 'tol'"),
         ("solve control_bound --n 8 --option max_iterations=1", 1, "max_iterations is reached"),
         (f"solve control_bound --out {__file__}", 2, "cannot write to"),
-        ("solve subdomain --mesh lshape.msh --refine 2 --solver interior-point", 0, "geometric multigrid"),
+        (
+            "solve subdomain --mesh lshape.msh --refine 2 --solver interior-point",
+            0,
+            "geometric multigrid",
+        ),
         ("check semilinear --n 8", 0, "ok (order 3.00, expected 3)"),
         ("study control_bound --n 8 16 --solver ssn barrier --set alpha=1e-3,1e-6", 1, "FAILED"),
     ],
@@ -78,7 +92,9 @@ def test_statuses_and_messages(words, status, message, capsys):
 def test_a_mistake_is_shown_with_its_line(mistake, tmp_path, capsys):
     source = bundled()["control_bound"].read_text()
     line = source[: source.index("upper=0.0")].count("\n") + 1
-    (path := tmp_path / "mine.py").write_text(source.replace("upper=0.0", mistake), "utf-8-sig", newline="\r\n")
+    (path := tmp_path / "mine.py").write_text(
+        source.replace("upper=0.0", mistake), "utf-8-sig", newline="\r\n"
+    )
     status, text = command(capsys, "solve", path, "--n", 4)
     assert status == 2 and f"mine.py, line {line}" in text and "Traceback" not in text
 

@@ -20,9 +20,13 @@ def run_page(page):
         elif language == "python":
             exec(code, names)
         elif language == "sh":
-            for words in filter(None, (shlex.split(line, comments=True) for line in code.splitlines())):
+            for words in filter(
+                None, (shlex.split(line, comments=True) for line in code.splitlines())
+            ):
                 if words[0] in ("ocp", "mpiexec"):
-                    done = python("-m", *words[words.index("ocp") :], ranks=1 + (words[0] == "mpiexec"))
+                    done = python(
+                        "-m", *words[words.index("ocp") :], ranks=1 + (words[0] == "mpiexec")
+                    )
                     assert done.returncode == 0, done.stderr
     return names
 
@@ -37,8 +41,12 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.mpi
 def test_the_projected_gradient_method():
     page = "docs/adding-a-solver.md"
-    assert re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1].count("\n") < 60
+    assert (
+        re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1].count("\n") < 60
+    )
     solver = run_page(page)["ProjectedGradient"](rtol=1e-5)
-    assert ocp.solve(bundled("neumann", 64), solver).objective == pytest.approx(J64["neumann"], rel=1e-7)
+    assert ocp.solve(bundled("neumann", 64), solver).objective == pytest.approx(
+        J64["neumann"], rel=1e-7
+    )
     with pytest.raises(ocp.ProblemError, match="cannot handle"):
         ocp.solve(bundled("state_obstacle", 8), solver)

@@ -35,7 +35,9 @@ BAD = {
     "incomplete": BINARY[: len(BINARY) // 2],
     "unsupported version": TEXT.replace(b"4.1 0 8", b"3.0 0 8"),
     "damaged": TEXT[:-200] + TEXT[-14:],
-    "cannot be read": (DATA / "lshape-22.msh").read_bytes().replace(b"\n$EndElements", b"99999\n$EndElements"),
+    "cannot be read": (DATA / "lshape-22.msh")
+    .read_bytes()
+    .replace(b"\n$EndElements", b"99999\n$EndElements"),
 }
 
 

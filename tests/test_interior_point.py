@@ -47,7 +47,12 @@ def test_smoothing_with_an_l1_term(interval, g, c, beta, mu):
 
 
 @given(
-    intervals(-3, 4), st.floats(-1, 2, allow_subnormal=False), signed(-6, 3), signed(-6, 3), powers(-16, 0), powers(-2, 2)
+    intervals(-3, 4),
+    st.floats(-1, 2, allow_subnormal=False),
+    signed(-6, 3),
+    signed(-6, 3),
+    powers(-16, 0),
+    powers(-2, 2),
 )
 def test_projection_is_the_nearest_point_of_the_neighbourhood(
     interval, place, za, zb, floor, weight

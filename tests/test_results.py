@@ -27,12 +27,17 @@ def signature(value):
     parts = value.subfunctions
     x = SpatialCoordinate(parts[0].function_space().mesh())[0]
     quadrature = value.ufl_element().family() == "Quadrature"
-    return sum(assemble(inner(p, p) * (1 + x) * (dx if quadrature else dx(degree=5))) for p in parts)
+    return sum(
+        assemble(inner(p, p) * (1 + x) * (dx if quadrature else dx(degree=5))) for p in parts
+    )
 
 
 def contents(result):
     fields = [result.state, *result.controls, result.adjoint]
-    return [signature(f) for f in fields + [result.multiplier(i) for i in range(len(result._multipliers))]]
+    return [
+        signature(f)
+        for f in fields + [result.multiplier(i) for i in range(len(result._multipliers))]
+    ]
 
 
 def p2_gradient_bound():
@@ -46,7 +51,10 @@ def p2_gradient_bound():
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", ["robin", "stokes", "heaters", "advection", "p2", "interval"])
 def test_saving_loading_and_plotting(name, folder):
-    special = {"p2": p2_gradient_bound, "interval": lambda: poisson(UnitIntervalMesh(20), bounds=lambda y, u: ocp.Bounds(u, 0))}
+    special = {
+        "p2": p2_gradient_bound,
+        "interval": lambda: poisson(UnitIntervalMesh(20), bounds=lambda y, u: ocp.Bounds(u, 0)),
+    }
     result = ocp.solve(special[name]() if name in special else bundled(name, 6))
     result.save(folder / "résultat 1.h5")
     loaded = ocp.load(folder / "résultat 1.h5")
@@ -57,7 +65,9 @@ def test_saving_loading_and_plotting(name, folder):
     assert (folder / "picture.png").stat().st_size > 20_000
     if COMM_WORLD.rank == 0:
         titles = " ".join(axes.get_title() for axes in figure.axes)
-        assert all(word in titles for word in ("state", "adjoint", "active set", "multiplier", "KKT"))
+        assert all(
+            word in titles for word in ("state", "adjoint", "active set", "multiplier", "KKT")
+        )
 
 
 @pytest.mark.mpi
@@ -69,7 +79,11 @@ def test_format_1_opens():
 
 def test_corrupt_and_newer_files(tmp_path):
     path, data = tmp_path / "bad.h5", FORMAT_1.read_bytes()
-    for damaged in (b"", data[: len(data) // 2], data.replace(b'"objective": 0.0', b'"objective": 0.1')):
+    for damaged in (
+        b"",
+        data[: len(data) // 2],
+        data.replace(b'"objective": 0.0', b'"objective": 0.1'),
+    ):
         path.write_bytes(damaged)
         with pytest.raises(ocp.ProblemError, match="corrupt"):
             ocp.load(path)
@@ -92,15 +106,26 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name, solver",
-    [("control_bound", ocp.SemismoothNewton()), ("control_bound", ocp.InteriorPoint()), ("state_and_control", ocp.MoreauYosida()), ("state_obstacle", ocp.SmoothedBarrier())],
+    [
+        ("control_bound", ocp.SemismoothNewton()),
+        ("control_bound", ocp.InteriorPoint()),
+        ("state_and_control", ocp.MoreauYosida()),
+        ("state_obstacle", ocp.SmoothedBarrier()),
+    ],
 )
 def test_resuming_from_every_step(name, solver, tmp_path):
     file = ProblemFile(name)
-    run = Run(file.problem(unit_square(10), {}), solver, lambda row: run.snapshot().save(tmp_path / f"{row['iteration']}.h5"))
+    run = Run(
+        file.problem(unit_square(10), {}),
+        solver,
+        lambda row: run.snapshot().save(tmp_path / f"{row['iteration']}.h5"),
+    )
     whole = run.result()
     for step in range(1, whole.iterations + 1):
         saved = ocp.load(tmp_path / f"{step}.h5")
-        result = Run(file.problem(saved.state.function_space().mesh(), {}), solver, None, saved).result()
+        result = Run(
+            file.problem(saved.state.function_space().mesh(), {}), solver, None, saved
+        ).result()
         assert result.objective == pytest.approx(whole.objective, rel=max(solver.rtol, 1e-8))
         assert step < result.iterations <= whole.iterations + 8
 
@@ -109,7 +134,9 @@ def test_resuming_from_every_step(name, solver, tmp_path):
 def test_a_study_marks_a_failure_and_goes_on(folder):
     solvers = [ocp.SemismoothNewton(), ocp.SmoothedBarrier(), ocp.InteriorPoint()]
     study = ocp.study("neumann", [8, 16, 64], solvers, parameters={"alpha": [1e-1, 1e-2]})
-    assert [row["solver"] for row in study.failed] == ["SmoothedBarrier"] * 6 and len(study.rows) == 18
+    assert [row["solver"] for row in study.failed] == ["SmoothedBarrier"] * 6 and len(
+        study.rows
+    ) == 18
     assert study.rows[1]["state rate"] == pytest.approx(2, abs=0.25)
     assert study.rows[-1]["path"].startswith("mu ")
     for suffix in ("csv", "md", "tex", "pdf"):
@@ -120,6 +147,12 @@ def test_a_study_marks_a_failure_and_goes_on(folder):
 
 def test_text_stays_text_in_tables():
     rows = [{"a_b": "=cmd|<b>$x$\n%&\\", "n": -np.pi}]
-    assert list(csv.reader(io.StringIO(tables.as_csv(rows))))[1] == ["'" + rows[0]["a_b"], repr(-np.pi)]
+    assert list(csv.reader(io.StringIO(tables.as_csv(rows))))[1] == [
+        "'" + rows[0]["a_b"],
+        repr(-np.pi),
+    ]
     assert r"| =cmd\|\<b\>\$x\$ %\&\\ |" in tables.as_markdown(rows)
-    assert r"=cmd\textbar{}\textless{}b\textgreater{}\$x\$ \%\&\textbackslash{} &" in tables.as_latex(rows)
+    assert (
+        r"=cmd\textbar{}\textless{}b\textgreater{}\$x\$ \%\&\textbackslash{} &"
+        in tables.as_latex(rows)
+    )

@@ -144,12 +144,20 @@ def test_multiplier_is_the_derivative_of_the_optimal_cost():
 @pytest.mark.parametrize("solver", BOTH, ids=type)
 @pytest.mark.parametrize("start", [5, 10])
 def test_exponential_nonlinearity_from_a_start_whose_full_step_fails(solver, start):
-    near = ocp.solve(bundled("bratu", 16, height=1.0, alpha=1e-2))
     problem = bundled("bratu", 16, height=1.0, alpha=1e-2)
     problem.state.assign(start)
     result = ocp.solve(problem, solver)
-    assert result.objective == pytest.approx(near.objective, rel=1e-7)
     assert min(row["step"] for row in result.history) < 1
+
+    # The equation has several branches, so check the optimality conditions of this one.
+    y, u, p = problem.state, problem.control, result.adjoint
+    lagrangian = problem.cost + action(problem.pde, p)
+    for form in (problem.pde, derivative(lagrangian, y)):
+        with assemble(form, bcs=problem.bcs).dat.vec_ro as residual:
+            assert residual.norm() < 1e-7
+    assert errornorm(
+        Function(u.function_space()).interpolate(min_value(p / 1e-2, 30)), u
+    ) < 1e-7 * norm(u)
 
 
 @pytest.mark.mpi

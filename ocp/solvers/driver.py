@@ -100,7 +100,9 @@ class Run:
         except (Failure, LinearSolveError) as failure:
             name, done = type(self.solver).__name__, self._count(level)
             message = f"{name} stopped after {done} Newton steps: {failure}"
-            raise ConvergenceError(message + ("" if "looks" in message else self._diagnosis(level)), self.snapshot()) from None
+            raise ConvergenceError(
+                message + ("" if "looks" in message else self._diagnosis(level)), self.snapshot()
+            ) from None
         self._step = step
         result = self.snapshot(converged=True)
         if not level.model.constant_operator:
@@ -162,7 +164,9 @@ class Run:
                 start = Start(layout.join(u=start.z[layout.u]))
         return self._iterate(level, start, rtol, budget)
 
-    def _iterate(self, level: Level, start: Start, rtol: float, budget: int, patience: float = np.inf) -> Step:
+    def _iterate(
+        self, level: Level, start: Start, rtol: float, budget: int, patience: float = np.inf
+    ) -> Step:
         solver, model = self.solver, level.model
         self._level, self._work = (
             level,

@@ -19,7 +19,7 @@ class LongSteps(BarrierPath):
         fixed = self.options.epsilon is not None
         here, step, count = yield from self._phase_one(z)
         beta, aim, first = 0.1, 4 if fixed else 6, True
-        previous = None
+        previous, least = None, 1e-4 if fixed or self.schedule.published else 0.1
         while True:
             if self.finished(here):
                 if step.error <= self.work.rtol:
@@ -29,7 +29,7 @@ class LongSteps(BarrierPath):
                 continue
             if not first:
                 change = (count - 1) / (aim - 1) if count < aim else count / aim
-                beta = float(np.clip(beta * max(change, 0.2) ** (2 if fixed else 1), 1e-4, 0.5))
+                beta = float(np.clip(beta * max(change, 0.2) ** (2 if fixed else 1), least, 0.5))
             start = self._next(here, self.limited(here, beta))
             if previous and not (fixed or self.schedule.published):
                 start = self._predicted(start, here, previous)

@@ -25,7 +25,7 @@ class Scales:
 
     cost: float
     state: float
-    overshoot: float  # of that step beyond the bounds
+    overshoot: float  # of that step beyond the bounds, or the mean gap if that is less
     control: float  # ½‖u‖²
 
     @classmethod
@@ -37,6 +37,7 @@ class Scales:
         distances = gaps.of(point.z)
         state = max(ranks.max(np.abs(gaps.push(d))), ranks.min(distances)) or 1.0
         overshoot = max(-ranks.min(gaps.of(point.z + d)), 1e-2 * state)
+        overshoot = min(overshoot, max(ranks.dot(gaps.weights, distances), 1e-2 * overshoot))
         mass = work.box.mass * work.box.used
         control = max(ranks.dot(mass, v[u] ** 2) for v in (point.z, point.z + d)) / 2
         return cls(cost, state, overshoot, control or 1.0)
@@ -116,7 +117,10 @@ class Schedule:
         depth = (here.B - here.work.ranks.min(here.distances)) / w.epsilon
         deepest = -float(np.log(here.work.ranks.min(here.gaps.weights)))
         wanted = min(depth + 2, deepest + 1) * w.epsilon
-        correction = float(np.clip(here.B / wanted, 1e-2, 1e2)) ** min(2 * (1 - beta), 1.0)
+        excess = here.B / wanted
+        correction = float(np.clip(excess, 1e-2, 2.0)) ** min(2 * (1 - beta), 1.0)
+        # While B lags behind, as in a narrow corridor, a much smaller ε would only make kinks.
+        shrink = min(beta * max(excess / 2, 1.0), max(beta, 0.7))
         return replace(
-            w, epsilon=beta * w.epsilon, mu=beta**self.power * w.mu, k=w.k / beta * correction
+            w, epsilon=shrink * w.epsilon, mu=shrink**self.power * w.mu, k=w.k / beta * correction
         )

@@ -122,7 +122,11 @@ class CentralPath:
         """The longest step that the residual accepts: smoothed if possible, else projected."""
         conditions, scales = self.conditions, self._scales(w, d)
         now = conditions.residual(w, mu, scales)
-        longest = self.work.trusted_length(w.point, d.z, self.work.system.curvature(d.z)) if not self.work.model.affine or not conditions.convex else 1.0
+        longest = (
+            self.work.trusted_length(w.point, d.z, self.work.system.curvature(d.z))
+            if not self.work.model.affine or not conditions.convex
+            else 1.0
+        )
         if not conditions.convex:  # the residual is no guide to a regularised step
             trial = conditions.projected(w, d, mu, longest)
             return trial, longest, "projected", conditions.residual(trial, mu, scales)
