@@ -31,7 +31,8 @@ class Taylor:
     def __str__(self) -> str:
         if self.order is None:
             return "ok (exact to rounding)"
-        return f"{'ok' if self.passed else 'FAILED'} (order {self.order:.2f}, expected {self.expected})"
+        verdict = "ok" if self.passed else "FAILED"
+        return f"{verdict} (order {self.order:.2f}, expected {self.expected})"
 
 
 def _order(remainders: list[float], noise: float, expected: int) -> Taylor:
@@ -106,7 +107,8 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         "control unknowns": f"{ranks.count(box.free):,} "
         f"(and {ranks.count(~box.free):,} unused or pinched nodes)",
         "constraints": ", ".join(map(str, problem.constraints)) or "none",
-        "equation": f"{'affine' if model.affine else 'nonlinear'}, {'' if symmetric else 'non'}symmetric",
+        "equation": f"{'affine' if model.affine else 'nonlinear'}, "
+        f"{'' if symmetric else 'non'}symmetric",
         "Hessian": f"{'constant' if model.quadratic else 'variable'}; {kinds}",
         "solver": type(solver).__name__ + (", nested" if nested else ", not nested"),
         "preconditioner": work.system.name,

@@ -102,7 +102,8 @@ def test_a_mistake_is_shown_with_its_line(mistake, tmp_path, capsys):
 def test_refinement_never_replaces_the_files_own_mesh(tmp_path):
     (path := Path(tmp_path, "graded.py")).write_text(
         "from firedrake import *\nproblem = print\n"
-        "def mesh(n):\n    m = UnitSquareMesh(n, n)\n    m.coordinates.dat.data[:] **= 2\n    return m\n"
+        "def mesh(n):\n    m = UnitSquareMesh(n, n)\n"
+        "    m.coordinates.dat.data[:] **= 2\n    return m\n"
     )
     coordinates = ProblemFile(path).mesh(64).coordinates.dat.data_ro
     assert coordinates[coordinates > 0].min() == pytest.approx(64.0**-2)

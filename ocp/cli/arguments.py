@@ -67,7 +67,7 @@ def _at_least(least: int) -> Any:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ocp",
-        description="PDE-constrained optimal control on Firedrake. Commands also run under mpiexec.",
+        description="PDE-constrained optimal control on Firedrake. Also runs under mpiexec.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"ocp {__version__}")

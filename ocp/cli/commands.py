@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
 def _solver(
     name: str | None, options: list[tuple[str, Any]], problem: Problem | None = None
 ) -> Solver:
-    kind = getattr(ocp, name) if name or problem is None else type(default_solver(problem))
+    kind = type(default_solver(problem)) if problem and not name else getattr(ocp, str(name))
     valid = [option.name for option in fields(kind)]
     for option, _ in options:
         if option not in valid:
@@ -81,9 +81,8 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
 
     began = time.perf_counter()
     mesh = saved.state.function_space().mesh().unique() if saved else _mesh(file, arguments)
-    say(
-        f"{file.name}: {cell_count(mesh):,} cells on {mesh.comm.size} rank{'s' * (mesh.comm.size > 1)}, mesh in {time.perf_counter() - began:.1f} s"
-    )
+    seconds, ranks = time.perf_counter() - began, mesh.comm.size
+    say(f"{file.name}: {cell_count(mesh):,} cells on {ranks} rank(s), mesh in {seconds:.1f} s")
     problem = file.problem(mesh, parameters)
     solver = _solver(
         arguments.solver or (saved.solver if saved else None), arguments.option, problem
@@ -103,9 +102,8 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
         result = solving.result()
     say(result)
     for control in filter(is_real, result.controls):
-        say(
-            f"  {control.name():<14} {', '.join(f'{value:.8g}' for value in control.dat.data_ro.flat)}"
-        )
+        values = ", ".join(f"{value:.8g}" for value in control.dat.data_ro.flat)
+        say(f"  {control.name():<14} {values}")
     if output:
         output.finish(result)
         say(f"wrote result.h5, .pvd, .png and .json to {output.directory}")

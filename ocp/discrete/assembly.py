@@ -24,7 +24,7 @@ T = TypeVar("T")
 def checksum(source: Any) -> int:
     if isinstance(source, fd.Constant):
         return zlib.crc32(source.values().tobytes())
-    return zlib.crc32(read(source))
+    return zlib.crc32(read(source).data)
 
 
 class Piece(Generic[T]):
@@ -115,7 +115,7 @@ class Assembler:
         return self.piece(lambda: Sparse(ranks, assemble().petscmat).simplified(), inputs(form))
 
     def linear_map(self, expression: Any, source: Any, target: Any) -> Piece[Matrix]:
-        """The derivative, with respect to ``source``, of ``expression`` interpolated in ``target``."""
+        """The derivative by ``source`` of ``expression``, interpolated in ``target``."""
         ranks = self.ranks
 
         def slope(direction: Any) -> Any:

@@ -33,7 +33,7 @@ def checked_interval(constraint: Any, space: Any, region: Array) -> tuple[Array,
                 f"make it a number there, or {default} for no bound"
             )
         sides.append(values)
-    check_order(*sides, space, str(constraint))
+    check_order(sides[0], sides[1], space, str(constraint))
     return sides[0], sides[1]
 
 
@@ -92,7 +92,7 @@ class Box:
 
     def entries(self, function: Any) -> Array:
         """Where a control, or a ``.sub(i)`` of one, lies among the controls' entries."""
-        root, path = locate(function, self.problem.controls) or (None, ())
+        root, path = locate(function, self.problem.controls) or (function, ())
         return self.spans[self._number(root)].start + entries(root.function_space(), path)
 
     def _number(self, control: Any) -> int:

@@ -39,7 +39,7 @@ def solution_errors(result: Result, reference: Result | dict[str, Any]) -> dict[
         if isinstance(reference, dict)
         else {k: getattr(reference, k) for k in ("state", "control", "objective")}
     )
-    errors = {}
+    errors: dict[str, float] = {}
     for name in ("state", "control", "adjoint"):
         if name in known:
             ours, theirs = getattr(result, name), known[name]

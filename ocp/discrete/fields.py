@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -39,7 +40,7 @@ def size(space: Any) -> int:
 def spans(spaces: Sequence[Any], start: int = 0) -> list[slice]:
     """Where each space's entries lie when they follow one another."""
     ends = np.cumsum([start, *(size(space) for space in spaces)]).tolist()
-    return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 def entries(space: Any, path: Sequence[int]) -> Array:

@@ -148,7 +148,8 @@ class NodalLimit(Limit):
     def values(self, z: Array) -> Array:
         return z[self.entries]
 
-    push = values
+    def push(self, d: Array) -> Array:
+        return d[self.entries]
 
     def pull(self, force: Array) -> Array:
         result = np.zeros(self.layout.size)
@@ -291,7 +292,7 @@ class NormLimit(Limit):
         return self.layout.join(G.mult_transpose((self.weights * active * sizes).ravel()))
 
     def multiplier(self, force: Array) -> Any:
-        """The length of the force: at the points, or on ``ds`` as a mean over each cell's facets."""
+        """The length of the force at the points; on ``ds`` its mean over each cell's facets."""
         density = write(fd.Function(self.space), self.magnitude(force).ravel())
         mesh, element = self.space.mesh(), self.space.ufl_element()
         if element.family() == "Quadrature" and self.space.finat_element.space_dimension() > 1:

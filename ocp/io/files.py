@@ -25,9 +25,9 @@ def on_root(comm: Any, action: Callable[[], T]) -> T:
             outcome = action(), None
         except Exception as error:
             outcome = None, error
-    value, error = comm.bcast(outcome) if comm.size > 1 else outcome
-    if error is not None:
-        raise error
+    value, raised = comm.bcast(outcome) if comm.size > 1 else outcome
+    if raised is not None:
+        raise raised
     return value
 
 

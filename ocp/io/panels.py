@@ -106,7 +106,7 @@ def _colour(axes: Any, points: Array, values: Array, support: Support, **colours
     _frame(axes, points)
     corners, facets = support
     if corners is not None:
-        _shade(axes, points, 0 * values, cmap=ListedColormap(["#f6f6f6" if facets else "#d9d9d9"]))
+        _shade(axes, points, 0 * values, cmap=ListedColormap(["#f6f6f6" if facets else "#dddddd"]))
         if facets:
             edges, means = _outer_edges(points, values, corners)
             lines = LineCollection(
@@ -130,8 +130,8 @@ def _curve(axes: Any, points: Array, values: Array, **style: Any) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def field(axes: Any, points: Array, values: Array, support: Support) -> None:
-    """A scalar in colour; a vector as its length, with arrows."""
+def field(axes: Any, points: Array, values: Array, support: Support, signed: bool) -> None:
+    """A scalar in colour, with zero white if ``signed``; a vector as its length, with arrows."""
     if points.shape[1] == 2:
         for component in np.moveaxis(values, 2, 0):
             _curve(axes, points, component)
@@ -140,7 +140,7 @@ def field(axes: Any, points: Array, values: Array, support: Support) -> None:
     scalar = np.linalg.norm(values, axis=2) if vector else values[..., 0]
     shown = scalar if support[0] is None or not support[0].any() else scalar[support[0]]
     low, high = float(shown.min()), float(shown.max())
-    if min(-low, high) > 0.02 * (high - low) or low == high == 0:
+    if (signed and not vector) or min(-low, high) > 0.02 * (high - low) or low == high == 0:
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=max(-low, high) or 1.0)}
     else:
         colours = {"cmap": "viridis", "norm": Normalize(low, high)}
@@ -169,7 +169,7 @@ def active(axes: Any, points: Array, signs: Array, support: Support) -> None:
         _curve(axes, points, signs, color="black")
         axes.set(ylim=(-1.2, 1.2), yticks=(-1, 0, 1), yticklabels=("lower", "inactive", "upper"))
         return
-    colours = ListedColormap([BLUE, GREY if support[0] is None else "#bbbbbb", RED])
+    colours = ListedColormap([BLUE, GREY if support[0] is None else "#b0b0b0", RED])
     _colour(axes, points, signs, support, cmap=colours, norm=Normalize(-1.2, 1.2))
     keys = [
         Patch(color=colours(i), label=name) for i, name in enumerate(("lower", "inactive", "upper"))

@@ -47,6 +47,7 @@ def _fields(
                 points=sampler.points,
                 values=sampler.values(drawable(part)),
                 support=support,
+                signed=title.startswith("multiplier"),
             ),
         )
         for number, part in enumerate(parts)

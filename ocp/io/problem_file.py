@@ -107,7 +107,7 @@ class ProblemFile:
         problem = self.module.problem(mesh, **parameters)
         if not isinstance(problem, Problem):
             raise ProblemError(
-                f"{self.name}: problem(mesh) must return an ocp.Problem, not {type(problem).__name__}"
+                f"{self.name}: problem(mesh) must return a Problem, not {type(problem).__name__}"
             )
         return problem
 

@@ -30,6 +30,8 @@ class Elimination:
         self.structure, self.parameters, self.prefix = structure, parameters, prefix
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
+        self.inverse: Inverse
+        self._cycle: Multigrid | None = None
         self._inverses: dict[str, Inverse] = {}
         self._memo: dict[str, tuple[Any, Any]] = {}
         self._requested = OptionsManager(parameters, prefix).parameters.get("pc_type")
@@ -59,7 +61,7 @@ class Elimination:
 
         positive = not self.ranks.any(free & (diagonal <= 0))
         self._diagonal = positive and not self._couples(L, free)
-        multigrid = not direct and self._suits_multigrid(A)
+        multigrid = not direct and self._suits_multigrid()
         if self._diagonal:
             lumped = diagonal
         elif positive and multigrid and self._mass_like(L, free):
@@ -118,6 +120,8 @@ class Elimination:
         keep = ~self.held
         size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
         A = with_unit_rows(A.scaled(keep, keep), self.held, size)
+        if isinstance(A, Sparse) and self.structure.block_size == 1 and self._suits_multigrid():
+            A = A.pruned(1e-15)  # right angles store many zeros, which every V-cycle would read
         return size, A
 
     def _units(self, size: float, H: Matrix, blocks: Blocks) -> tuple[float, float, float]:
@@ -139,7 +143,7 @@ class Elimination:
             a = (h * count) ** -0.5 if h else (c * count) ** 0.5 / size if c else size**-0.5
         return a, 1 / (a * size), a * a * h or 1 / count
 
-    def _suits_multigrid(self, A: Matrix) -> bool:
+    def _suits_multigrid(self) -> bool:
         structure = self.structure
         if self._requested is not None:
             return self._requested == "mg"
@@ -151,11 +155,10 @@ class Elimination:
         )
 
     def _multigrid(self, A: Matrix) -> Multigrid:
-        inverse = self._inverses.get("multigrid")
-        if not isinstance(inverse, Multigrid):
+        if self._cycle is None:
             options = OptionsManager(multigrid_options(self.ranks) | self.parameters, self.prefix)
-            inverse = self._inverses["multigrid"] = Multigrid(self.structure, options, A)
-        return inverse
+            self._cycle = Multigrid(self.structure, options, A)
+        return self._cycle
 
     def _factorisation(self, controls: int | None) -> Inverse:
         key = "condensed" if controls is None else "monolithic"
@@ -176,8 +179,7 @@ class Elimination:
         entries = saddle(
             H, A, self._remember("zero", None, lambda: Matrix(self.ranks, A.shape)), a, b
         )
-        entries |= {(U, U): (1.0, L), (P, U): (b, B), (U, P): (b, B.T)}
-        entries |= {(Y, U): (a, Lyu), (U, Y): (a, Lyu.T)}
+        entries |= {(U, U): (1.0, L), (P, U): (b, B), (Y, U): (a, Lyu)}
         self.inverse = self._factorisation(free.size)
         self.inverse.update(entries)
 

@@ -37,7 +37,7 @@ def negative_pivots(pc: PETSc.PC) -> int | None:
 
 def saddle(H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> Entries:
     """``[[H, Aᵀ], [A, −C]]`` with the state in units of ``a`` and the adjoint in units of ``b``."""
-    return {(Y, Y): (a * a, H), (Y, P): (a * b, A.T), (P, Y): (a * b, A), (P, P): (-b * b, C)}
+    return {(Y, Y): (a * a, H), (P, Y): (a * b, A), (P, P): (-b * b, C)}
 
 
 class Inverse:

@@ -66,6 +66,10 @@ class Matrix:
     def T(self) -> Matrix:
         return Matrix(self.ranks, self.shape[::-1])
 
+    def transposed(self) -> Matrix:
+        """``T``, without keeping it."""
+        return self.T
+
     def __abs__(self) -> Matrix:
         return self
 
@@ -220,13 +224,12 @@ class Sparse(Matrix):
 
     @cached_property
     def T(self) -> Matrix:
+        return self.transposed()
+
+    def transposed(self) -> Matrix:
         return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
 
     def __abs__(self) -> Matrix:
-        return self._magnitudes
-
-    @cached_property
-    def _magnitudes(self) -> Matrix:
         return self.mapped(np.abs)
 
 

@@ -32,16 +32,28 @@ class Packed:
         self.mat: PETSc.Mat = None
 
     def update(self, entries: Entries) -> None:
-        fresh = {k: b.csr() for k, (f, b) in entries.items() if self._written.get(k) != (f, b)}
-        patterns = {key: zlib.crc32(c[1], zlib.crc32(c[0])) for key, c in fresh.items()}
+        """``entries`` has one of each pair of off-diagonal blocks; the other is its transpose."""
+        stale = [key for key, entry in entries.items() if self._written.get(key) != entry]
+        fresh = self._rows(entries, stale)
+        patterns = {key: zlib.crc32(c[1].data, zlib.crc32(c[0].data)) for key, c in fresh.items()}
         if self.ranks.any([self._patterns.get(key) != crc for key, crc in patterns.items()]):
-            fresh = {key: fresh.get(key) or block.csr() for key, (_, block) in entries.items()}
+            fresh |= self._rows(entries, [key for key in entries if key not in stale])
             self._patterns |= patterns
             self._allocate(fresh)
         for key, csr in fresh.items():
-            self.mat.setValuesCSR(*self._placed(key, csr), entries[key][0] * csr[2])
+            self.mat.setValuesCSR(*self._placed(key, csr), csr[2])
         self.mat.assemble()
         self._written = entries
+
+    @staticmethod
+    def _rows(entries: Entries, keys: list[tuple[int, int]]) -> dict[tuple[int, int], CSR]:
+        rows = {}
+        for i, j in keys:
+            factor, block = entries[i, j]
+            for key in dict.fromkeys([(i, j), (j, i)]):
+                pointers, columns, values = (block if key == (i, j) else block.transposed()).csr()
+                rows[key] = pointers, columns, factor * values
+        return rows
 
     def _placed(self, key: tuple[int, int], csr: CSR) -> tuple[Array, Array]:
         """A block's row pointers and column numbers within the packed matrix."""

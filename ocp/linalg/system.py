@@ -174,13 +174,13 @@ class NewtonSystem:
         """GMRES, run again on the true residual where its own estimate was too hopeful."""
         if self.exact or "ksp_rtol" in self._solver(rhs.size)[1].parameters:
             return self._gmres(rhs, min(rtol, 1e-8))[0]
-        solution, residual, length = 0.0, rhs, self.ranks.norm(self._unit * rhs)
+        solution, residual, length = np.zeros(rhs.size), rhs, self.ranks.norm(self._unit * rhs)
         tolerance = rtol
         for _ in range(4):
             correction, estimate = self._gmres(residual, tolerance)
             if correction is None:
                 return None
-            solution = solution + correction
+            solution += correction
             residual = rhs - self._multiply(solution)
             size, defect = (
                 self.ranks.norm(solution / self._unit),

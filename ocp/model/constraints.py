@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -86,7 +87,8 @@ class Bounds:
             raise ProblemError(f"{self}: write {side} with as_vector([...])") from None
 
     def __str__(self) -> str:
-        return f"Bounds({self.function.name()})"
+        name = re.sub(r"^view(\[\d+\])\((.*)\)$", r"\2\1", self.function.name())  # y.sub(1): y[1]
+        return f"Bounds({name})"
 
 
 @dataclass(frozen=True, eq=False)

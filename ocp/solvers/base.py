@@ -84,7 +84,9 @@ class Solver(ABC):
     def __post_init__(self) -> None:
         for name in ("rtol", "atol"):
             value = getattr(self, name)
-            self.require(name, isinstance(value, Real) and 0 <= value < math.inf, "a number ≥ 0")
+            self.require(
+                name, isinstance(value, Real) and 0 <= float(value) < math.inf, "a number ≥ 0"
+            )
         self.require("rtol", self.rtol > 0 or self.atol > 0, "positive, unless atol is")
         count = self.max_iterations
         self.require("max_iterations", isinstance(count, Integral) and count >= 0, "an integer ≥ 0")
@@ -107,7 +109,7 @@ class Solver(ABC):
         """Each of the options must be a positive number, or None."""
         for name in names:
             value = getattr(self, name)
-            positive = value is None or (isinstance(value, Real) and 0 < value < math.inf)
+            positive = value is None or (isinstance(value, Real) and 0 < float(value) < math.inf)
             self.require(name, positive, "a positive number")
 
     def check(self, problem: Problem) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,7 +49,9 @@ class Level:
         if not level or level.model.ranks.any(
             level.model.geometry != checksum(problem.mesh.coordinates)
         ):
-            level = problem._cache["level"] = Level(problem)
+            twin = copy(problem)  # with no way back to the cache, so memory is freed at once
+            object.__setattr__(twin, "_cache", {})
+            level = problem._cache["level"] = Level(twin)
         return level
 
     def system(self, solver: Solver) -> NewtonSystem:

@@ -83,7 +83,8 @@ class Newton:
         A penalty that has only just been violated pushes far harder than its multiplier will.
         Where it acts on the controls directly, believing it would throw them all to a bound.
         """
-        box, u, force = self.box, point.z[self.layout.u], None
+        box, u = self.box, point.z[self.layout.u]
+        force: Any = None
         if self._coupled and forces:
             force = sum(t.limit.pull(f) for t, f in zip(penalised.live, forces, strict=True))
         stiffness, lent = self.work.stiffness(point)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from ..discrete.limits import Curvature, Limit
 from ..discrete.model import Model, Point
@@ -75,7 +76,8 @@ class Penalised:
     def __init__(self, model: Model, penalties: Sequence[Penalty], point: Point) -> None:
         self.terms = [Term(penalty, point.z) for penalty in penalties]
         self.live = [term for term in self.terms if term.gamma]
-        self.force = self.noise = None
+        self.force: Any = None
+        self.noise: Any = None
         if self.live:
             self.force = sum(term.limit.pull(term.force) for term in self.live)
             self.noise = sum(

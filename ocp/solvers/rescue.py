@@ -48,6 +48,7 @@ class Pair:
         self.sides = [(self.s, self.force)]
         if cap is not None:
             self.sides.append((self.s + h[mask], self.force.copy()))
+        self.steps: list[tuple[Array, Array]] = []
         self.active = [np.zeros(self.s.size, bool) for _ in self.sides]
 
     def spread(self, values: Array) -> Array:
@@ -59,7 +60,7 @@ class Pair:
         self._defect = h[self.mask] + self.s - self.give * self.force
         if self.cap is not None:
             self._defect -= self.sides[1][0]
-        self.stiffness = 1 / (self.give + sum(s / force for s, force in self.sides))
+        self.stiffness: Any = 1 / (self.give + sum(s / force for s, force in self.sides))
 
     def aim(self, mu: float, corrected: bool) -> Array:
         """The multiplier that the Newton step gives if ``h`` does not move."""
@@ -82,7 +83,7 @@ class Pair:
         )
 
     def gap(self, t: float = 0.0) -> float:
-        steps = self.steps if t else [(0.0, 0.0)] * len(self.sides)
+        steps: list[Any] = self.steps if t else [(0.0, 0.0)] * len(self.sides)
         products = (
             (s + t * ds) * (f + t * df) for (s, f), (ds, df) in zip(self.sides, steps, strict=True)
         )

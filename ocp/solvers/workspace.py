@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from typing import Any
+from weakref import proxy
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Workspace:
     """
 
     def __init__(self, model: Model, system: NewtonSystem, rtol: float, atol: float) -> None:
-        self.model, self.system = model, system
+        self.model = model
+        self.system: NewtonSystem = proxy(system)  # its level alone decides when it is freed
         self.layout, self.ranks, self.box = model.layout, model.ranks, model.box
         self.rtol = self.goal = max(rtol, 1e-15)  # on a coarse mesh only goal is the user's
         self.gauge = Gauge(model, atol / self.rtol)

@@ -86,7 +86,7 @@ class Barrier:
         return d, float(np.sqrt(self.scale * max(self.work.system.curvature(d), 0.0)))
 
     def best_length(self, d: Array, slope: float, longest: float) -> float:
-        """Minimise ``f`` along ``d``, where ``f′/scale`` starts at ``slope``; no equation is solved.
+        """Minimise ``f`` along ``d``, where ``f′/scale`` starts at ``slope``.
 
         It works on the derivative, since differences of ``f`` drown in rounding as μ → 0.
         """

@@ -37,7 +37,7 @@ class LongSteps(BarrierPath):
             here, step, count = yield from self.centre(start, "newton")
 
     def _phase_one(self, z: Array) -> Generator[Step, None, tuple[Barrier, Step, int]]:
-        """Reach the central path: where an earlier solve left it if that is quick, else at its start."""
+        """Reach the central path: where an earlier solve left it, or else at its start."""
         if here := self.resume(z):
             here, step, count = yield from self.centre(here, "newton", 25)
             if step.columns["decrement"] <= CENTRED:
@@ -71,7 +71,7 @@ class LongSteps(BarrierPath):
         z, fraction = here.point.z, 1.0
         for _ in range(60):
             weights = self.schedule.after(here, beta)
-            moved = z if fraction == 1 else fraction * z + (1 - fraction) * self.interior
+            moved = z if self.interior is None else z + (1 - fraction) * (self.interior - z)
             if (trial := self.at(moved, weights)).inside:
                 return trial
             if self.options.version == "A" and self.interior is not None and fraction > 0:

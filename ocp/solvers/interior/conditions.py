@@ -36,7 +36,7 @@ class Direction:
 
 
 class Conditions:
-    """Each control's ``μ`` is in its own units; ``size`` and ``slope`` are those of ``u``, ``ℓ_u``."""
+    """``size`` is the typical size of each control, and ``mu0 / size`` that of ``ℓ_u``."""
 
     def __init__(self, work: Workspace, size: Array, mu0: float) -> None:
         self.work, self.model, self.layout, self.ranks = work, work.model, work.layout, work.ranks

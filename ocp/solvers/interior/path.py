@@ -19,10 +19,11 @@ class CentralPath:
     def __init__(self, work: Workspace, smoothing: bool) -> None:
         self.work, self.smoothing = work, smoothing
         self.layout, self.ranks, self.box = work.layout, work.ranks, work.box
+        self.sizes: list[float] = []
         self._rounding = 1e-11 + 500 * EPS / work.gauge.h2  # of the residual
 
     def _sizes(self, z: Array) -> tuple[list[float], float, Array]:
-        """A typical size of each control, μ₀, and ``z`` moved inside the bounds by about as much."""
+        """Each control's typical size, μ₀, and ``z`` moved that far inside the bounds."""
         work, box, ranks, u = self.work, self.box, self.ranks, self.box.clip(z[self.layout.u])
         mass, width = box.mass * box.free, box.upper - box.lower
         point = work.model.linearise(work.model.with_control(z, u))
@@ -30,7 +31,8 @@ class CentralPath:
             point = work.equilibrate(point.z, rtol=1e-2, strict=False)
         slope = (np.abs(work.gradient(point)) + box.l1) / box.mass
         stiffness = (work.stiffness(point)[0] + work.reduced_curvature(point)) / box.mass
-        sizes, size = [], np.empty(u.size)
+        sizes: list[float] = []
+        size = np.empty(u.size)
         for span in box.spans:
             reach = np.minimum(np.abs(u) + slope / stiffness, width)[span]
             sizes.append(ranks.dot(mass[span], reach) / (ranks.sum(mass[span]) or 1) or 1.0)
