@@ -1,4 +1,4 @@
-"""ocp beside a forward solve and its peers: python benchmarks/speed.py [--n 256 512] [--no-peers]
+"""ocp beside a forward solve and its peers: python benchmarks/speed.py [--n 256 512] [--peers]
 
 Each contender runs in a process of its own, after a small solve that compiles its kernels.
 Run it on an idle machine; only ratios within one run mean anything.
@@ -47,7 +47,7 @@ def forward(problem, reached):
 
 
 def measure(name, n, contenders, optimum):
-    """Runs in the child. The forward solve and ocp count their best of three fresh problems."""
+    """Runs in the child. The forward solve and ocp count their best of two fresh problems."""
     import firedrake as fd
     import peers
 
@@ -71,7 +71,7 @@ def measure(name, n, contenders, optimum):
         own, row, times = {"ocp": solve, "forward": forward}, {"contender": contender}, []
         run = own.get(contender) or getattr(peers, contender)
         run(build(name, small), lambda _: True)
-        for _ in range(3 if contender in own else 1):
+        for _ in range(2 if contender in own else 1):
             problem = build(name, mesh)
             gc.collect()
             fd.PETSc.garbage_cleanup(mesh.comm)
@@ -104,7 +104,7 @@ def main():
     parser.add_argument("--n", type=int, nargs="+", default=[256, 512])
     parser.add_argument("--problems", nargs="+", default=[*ACCURACY, "consistent"], help="or cube")
     parser.add_argument("--ranks", type=int, nargs="+", default=[1])
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--peers", nargs="*", help="only these; none if the list is empty")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -124,7 +124,9 @@ def main():
             ours = [
                 row for ranks in arguments.ranks for row in child(name, n, ["ocp"], ranks=ranks)
             ]
-            for peer in [] if arguments.no_peers else peers.get(name, []):
+            for peer in peers.get(name, []):
+                if arguments.peers is not None and peer not in arguments.peers:
+                    continue
                 (row,) = child(name, n, [peer], ours[0]["J"])
                 ours.append(row | {"J error": abs(row["J"] / ours[0]["J"] - 1)})
             own += ours

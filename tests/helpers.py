@@ -97,6 +97,7 @@ def launch(*words, ranks=1):
         k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "PYTEST_"))
     }
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    environment["OMPI_MCA_mpi_yield_when_idle"] = "1"  # other tests share the cores
     launcher = (
         ["mpiexec", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)] if ranks > 1 else []
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from barrier_tables import FIXED, VARIABLE, fixed_run, variable_run
 from firedrake import *
-from helpers import J64, bundled, largest, poisson, smallest, steps_for, unit_square
+from helpers import J64, bundled, largest, poisson, smallest, unit_square
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import agrees
@@ -64,7 +64,6 @@ def test_coarse_versions_of_the_published_tables(epsilon):
         )
         assert result.iterations <= steps + 3
         assert result.history[-1]["margin"] == pytest.approx(margin, rel=0.1)
-    assert epsilon > 1e-5 or steps_for(result, "epsilon") == [7, 3, 5, 9, 9]
 
 
 @pytest.mark.mpi

@@ -23,7 +23,7 @@ def command(capsys, *words):
 def test_help_and_list_do_not_import_firedrake():
     for word in ("--help", "list"):
         done = python("-X", "importtime", "-m", "ocp", word)
-        assert done.returncode == 0 and "firedrake" not in done.stderr
+        assert done.returncode == 0 and "petsc4py" not in done.stderr
     assert all(name in done.stdout for name in J64)
 
 

@@ -90,7 +90,7 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
     if saved and saved.solver != type(solver).__name__:
         raise ProblemError(f"the checkpoint is {saved.solver}'s; use that solver, or drop --resume")
 
-    progress = Progress(sys.stdout) if COMM_WORLD.rank == 0 else None
+    progress = Progress(sys.stdout, COMM_WORLD.size) if COMM_WORLD.rank == 0 else None
     with Checkpoints(output, arguments.checkpoint_every) as checkpoints:
 
         def monitor(row: dict[str, Any]) -> None:

@@ -28,8 +28,9 @@ def summary(result: Result) -> str:
 class Progress:
     """A monitor that prints a line for each step; a terminal gets bold headings."""
 
-    def __init__(self, stream: TextIO) -> None:
+    def __init__(self, stream: TextIO, ranks: int = 1) -> None:
         self.stream = stream
+        self._terminal = ranks == 1 and stream.isatty()  # mpiexec poses as one, even when piped
         self._shown: list[str] = []
         self._level: int | None = None
 
@@ -45,7 +46,7 @@ class Progress:
                 name.removesuffix("_residual").rjust(len(cells[name])) for name in cells
             )
             title = f"level {row['level']}: {row['unknowns']:,} unknowns, {row['linear_solver']}"
-            bold, plain = ("\033[1m", "\033[0m") if self.stream.isatty() else ("", "")
+            bold, plain = ("\033[1m", "\033[0m") if self._terminal else ("", "")
             print(f"{bold}{title}\n{heading}{plain}", file=self.stream)
         notes = ["proximal"] * bool(row.get("proximal")) + ["fallback"] * (
             "fallback" in row["linear_solver"]

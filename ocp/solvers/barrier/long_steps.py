@@ -49,12 +49,12 @@ class LongSteps(BarrierPath):
         self, here: Barrier, kind: str, budget: float = np.inf
     ) -> Generator[Step, None, tuple[Barrier, Step, int]]:
         """LSMSUB: Newton steps with a line search, up to the first with a small decrement."""
-        work, count = self.work, 0
+        work, count, longest = self.work, 0, 1.0
         while True:
             self.factor(here)
             d, decrement = here.newton(1e-5)
             energy = decrement**2 / here.scale
-            t = here.best_length(d, -energy, 1.0) if energy else 1.0
+            t = here.best_length(d, -energy, longest) if energy else 1.0
             t = work.trusted_length(here.point, d, energy, t) if t else 0.0
             while not (trial := self.at(here.point.z + t * d, here.weights)).inside and t:
                 t = t / 2 if t > 1e-14 else 0.0
@@ -63,6 +63,8 @@ class LongSteps(BarrierPath):
             here, count = trial, count + 1
             step = self.report(here, kind, decrement, t)
             yield step
+            # Full steps only double a tiny B. Longer ones are safe once the equation holds.
+            longest = 16.0 if t >= 1 and step.residuals["state"] < 1e-3 else 1.0
             if decrement <= CENTRED or count >= budget:
                 return here, step, count
 

@@ -27,7 +27,7 @@ class BarrierPath:
     def __init__(self, options: SmoothedBarrier, work: Workspace, gaps: Gaps) -> None:
         self.options, self.work, self.gaps, self.ranks = options, work, gaps, work.ranks
         self.interior: Array | None = None  # strictly inside the bounds
-        self.centres: list[tuple[float, float]] = []  # ε and J at the end of each stage
+        self.centres: list[tuple[float, float, float]] = []  # ε, J and B at the end of each stage
         self.convex, self._shift = True, 0.0
         self._divergence = Divergence(work)
         self._mode = repr(
@@ -119,10 +119,13 @@ class BarrierPath:
     def finished(self, here: Barrier) -> bool:
         """Whether the stage that has just been centred is the last."""
         options, w, cost, rtol = self.options, here.weights, here.point.cost, self.work.rtol
-        self.centres.append((w.epsilon, cost))
+        self.centres.append((w.epsilon, cost, here.B))
         if options.epsilon is not None:
             # The gap is to the smoothed problem, whose own bound B ≥ 0 should be all but active.
-            settled = 0.05 * w.epsilon >= here.B or self.gap(here) <= 1e-4 * rtol
+            # If the bounds are inactive, B stops answering to μ instead.
+            idle = len(self.centres) > 1 and 0.9 * self.centres[-2][2] < here.B
+            depth = max(here.B - self.ranks.min(here.distances), w.epsilon)
+            settled = 0.03 * depth >= here.B or (idle and self.gap(here) <= 1e-4 * rtol)
             return self.gap(here) <= rtol and settled
         if options.final_epsilon is not None:
             return w.epsilon <= options.final_epsilon * (1 + 1e-9)
