@@ -46,7 +46,7 @@ def test_taylor_remainders_of_the_barrier(weights):
     here = Barrier(work, gaps, weights, model.linearise(z))
     here.factor(0.0)
     slope, bend = ranks.dot(here.gradient(), d), here.scale * work.system.curvature(d)
-    t = np.array([0.02, 0.01, 0.005])
+    t = np.array([0.005, 0.0025, 0.00125])
     change = (
         np.array([Barrier(work, gaps, weights, model.linearise(z + s * d)).value() for s in t])
         - here.value()

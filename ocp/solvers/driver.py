@@ -148,6 +148,10 @@ class Run:
             return cold
         return level.prolonged(step, cold.z)
 
+    def _elapsed(self) -> float:
+        """Rank 0's clock, so that all ranks hold the same history."""
+        return float(self.problem.mesh.comm.bcast(time.perf_counter() - self._began))
+
     def _count(self, level: Level) -> int:
         return sum(row["level"] == level.number for row in self.history)
 
@@ -216,7 +220,7 @@ class Run:
             **step.columns,
             "krylov": system.iterations - self._krylov,
             "linear_solver": system.name,
-            "time": time.perf_counter() - self._began,
+            "time": self._elapsed(),
         }
         self._krylov = system.iterations
         self.history.append(
@@ -239,6 +243,6 @@ class Run:
             history=list(self.history),
             solver=type(solver).__name__,
             options={option.name: getattr(solver, option.name) for option in fields(solver)},
-            time=time.perf_counter() - self._began,
+            time=self._elapsed(),
             _path=step.path,
         )
