@@ -72,9 +72,9 @@ def ipopt(problem, reached):
     options = {f"ipopt.{name}_constant": "yes" for name in ("hessian", "jac_c", "jac_d")}
     options |= {"ipopt.mehrotra_algorithm": "yes", "ipopt.print_level": 0, "ipopt.sb": "yes"}
     options |= {"ipopt.tol": 1e-7, "ipopt.bound_relax_factor": 0, "print_time": False}
-    options["jac_g"] = casadi.Function("jac", [x, none], [E @ x, casadi.MX(E)])
+    options["jac_g"] = casadi.Function("nlp_jac_g", [x, none], [E @ x, casadi.MX(E)])
     hessian = sigma * casadi.diag(casadi.DM(h))
-    options["hess_lag"] = casadi.Function("hess", [x, none, sigma, duals], [hessian])
+    options["hess_lag"] = casadi.Function("nlp_hess_l", [x, none, sigma, duals], [hessian])
     program = {"x": x, "f": casadi.dot(x, h * x / 2 + q), "g": E @ x}
     solution = casadi.nlpsol("qp", "ipopt", program, options)(lbx=low, ubx=high, lbg=0, ubg=0)
     return cost(np.array(solution["x"]).ravel())
@@ -137,7 +137,7 @@ def tao(problem, reached):
 
     def stop(solver):
         if reached(solver.getObjectiveValue()) or solver.getIterationNumber() > 1000:
-            solver.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+            solver.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     solver = PETSc.TAO().create()
     solver.setType("bqnls")
