@@ -133,3 +133,15 @@ def test_short_steps_keep_the_decrement_below_theta(options):
     if "epsilon" in options:
         long = ocp.solve(bundled("state_obstacle", 8), ocp.SmoothedBarrier(**options))
         assert result.objective == pytest.approx(long.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", [ocp.MoreauYosida(), ocp.SmoothedBarrier()], ids=type)
+def test_a_bound_that_alone_moves_the_optimum_from_zero(solver):
+    problem = poisson(
+        unit_square(8),
+        bounds=lambda y, u: ocp.Bounds(y, lower=0.1, where=ds(1)),
+        cost=lambda y, u, v: (y**2 + u**2) * dx,
+        pde=lambda y, u, v: (inner(grad(y), grad(v)) + y * v - u * v) * dx,
+        bcs=lambda y, u, v: None,
+    )
+    agrees(problem, solver, 1e-4, control=None)

@@ -144,3 +144,12 @@ def test_nan_data():
         ocp.solve(
             poisson(unit_square(8), cost=lambda y, u, v: ((y - spot(u, np.nan)) ** 2 + u**2) * dl)
         )
+
+
+@pytest.mark.parametrize("solver", [ocp.SemismoothNewton(), ocp.InteriorPoint()], ids=type)
+def test_an_integral_that_the_bounds_rule_out(solver):
+    def bounds(y, u):
+        return [ocp.Bounds(u, 0, 1), ocp.IntegralBounds(u * dx, lower=2)]
+
+    with pytest.raises(ocp.ConvergenceError, match="infeasible: IntegralBounds"):
+        ocp.solve(poisson(unit_square(8), bounds=bounds), solver)

@@ -64,7 +64,7 @@ class Gauge:
         peak = self._peaks[key] = max(scale, self._peaks.get(key, 0.0))
         if not np.isfinite(error + scale):
             return np.inf
-        return error / (scale + 1e-6 * peak + self.floor) if error > 0 else 0.0
+        return error / (scale + 1e-6 * peak + self.floor or error) if error > 0 else 0.0
 
     @PETSc.Log.EventDecorator("ocp.residual")
     def equations(

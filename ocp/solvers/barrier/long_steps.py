@@ -39,7 +39,7 @@ class LongSteps(BarrierPath):
     def _phase_one(self, z: Array) -> Generator[Step, None, tuple[Barrier, Step, int]]:
         """Reach the central path: where an earlier solve left it, or else at its start."""
         if here := self.resume(z):
-            here, step, count = yield from self.centre(here, "newton", 25)
+            here, step, count = yield from self.centre(here, "newton", 15)
             if step.columns["decrement"] <= CENTRED:
                 return here, step, count
         here = yield from self.start(z)

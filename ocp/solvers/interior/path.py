@@ -78,6 +78,7 @@ class CentralPath:
             yield step
             divergence.watch(w.point, conditions.convex)
             error = max(step.residuals.values())
+            self._watch_integrals(w)
             if error <= work.rtol:
                 if not conditions.convex:
                     divergence.saddle()
@@ -101,6 +102,18 @@ class CentralPath:
                 # μ has run ahead of the iterate, as it may after a warm start.
                 mu, caution, spent = min(100 * mu, conditions.mu0), max(0.7 * caution, 0.3), 0
                 allowed = self._envelope(mu)
+
+    def _watch_integrals(self, w: Iterate) -> None:
+        """A multiplier that dwarfs the cost, and still does not move its integral, never will."""
+        for limit, force, value in zip(
+            self.work.model.limits, w.forces, w.values[:, None], strict=True
+        ):
+            excess = limit.excess(value)
+            if abs(force * excess[0]) > 1e12 * self.conditions.mu0 * self.conditions.volume:
+                raise Failure(
+                    f"the problem looks infeasible: {limit.constraint} stays violated by "
+                    f"{abs(excess[0]):.3g} {limit.place(excess)}. Relax it, or widen the bounds"
+                )
 
     def _scales(self, w: Iterate, d: Direction) -> tuple[float, float]:
         """The sizes of the state and adjoint equations' terms, before and after the step."""
