@@ -145,3 +145,20 @@ def test_a_bound_that_alone_moves_the_optimum_from_zero(solver):
         bcs=lambda y, u, v: None,
     )
     agrees(problem, solver, 1e-4, control=None)
+
+
+def test_infeasible_bounds_end_the_search_for_a_start():
+    x, y = SpatialCoordinate(unit_square(8))
+    problem = poisson(
+        unit_square(8),
+        bounds=lambda state, u: ocp.Bounds(
+            state, 1 - 40 * ((x - 0.25) ** 2 + (y - 0.75) ** 2), 1.05
+        ),
+    )
+    a = Function(FunctionSpace(problem.mesh, "R", 0))
+    pde, cost = (replace(form, {problem.control: a}) for form in (problem.pde, problem.cost))
+    with pytest.raises(ocp.ConvergenceError, match="looks infeasible"):
+        ocp.solve(
+            ocp.Problem(problem.state, a, pde, cost, problem.bcs, problem.constraints),
+            ocp.SmoothedBarrier(),
+        )

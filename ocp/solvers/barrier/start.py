@@ -34,10 +34,10 @@ def strictly_feasible(work: Workspace, gaps: Gaps, point: Point) -> Generator[St
     newton, feasibility = Newton(work, penalties, describe), Feasibility()
     here = yield from newton.solve(point.z, 1e-2)
     distances = gaps.of(here.point.z)
-    margin = 0.2 * (max(-ranks.min(distances), 0) or ranks.dot(gaps.weights, distances) or 1.0)
+    margin = 0.4 * (max(-ranks.min(distances), 0) or ranks.dot(gaps.weights, distances) or 1.0)
     units, growth = natural_gammas(work, here.point, here.penalised), 1.0
     while ranks.min(gaps.of(here.point.z)) <= 0:
-        growth, margin = 30 * growth, margin / 2
+        growth, margin = 30 * growth, margin / 4
         for penalty, limit, unit in zip(penalties, gaps.limits, units, strict=True):
             inward = np.minimum(margin, (limit.upper - limit.lower) / 4) * free[limit.entries]
             penalty.limit.lower, penalty.limit.upper = limit.lower + inward, limit.upper - inward
