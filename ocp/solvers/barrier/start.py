@@ -43,5 +43,6 @@ def strictly_feasible(work: Workspace, gaps: Gaps, point: Point) -> Generator[St
             penalty.limit.lower, penalty.limit.upper = limit.lower + inward, limit.upper - inward
             penalty.gamma = growth * unit
         here = yield from newton.solve(here.point.z, 0.1)
-        feasibility.watch(here.penalised, growth, 0.0)
+        true = [Penalty(limit, unit) for limit, unit in zip(gaps.limits, units, strict=True)]
+        feasibility.watch(Penalised(work.model, true, here.point), growth, -1.0)
     return here.point
