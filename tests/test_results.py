@@ -127,7 +127,8 @@ def test_resuming_from_every_step(name, solver, tmp_path):
             file.problem(saved.state.function_space().mesh(), {}), solver, None, saved
         ).result()
         assert result.objective == pytest.approx(whole.objective, rel=max(solver.rtol, 1e-8))
-        assert step < result.iterations <= step + whole.iterations  # a rescue starts afresh
+        assert result.iterations > step and result.history[:step] == saved.history
+    assert result.iterations <= whole.iterations + 3  # the path parameter came along
 
 
 @pytest.mark.mpi
