@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .errors import ProblemError
-from .io.text import summary
 
 
 @dataclass(frozen=True)
@@ -93,4 +92,18 @@ class Result:
         return plot_result(self, path)
 
     def __repr__(self) -> str:
-        return summary(self)
+        coarse = len(self.history) - self.iterations
+        steps = f"{self.iterations} Newton, {self.linear_iterations} Krylov"
+        steps += f" (after {coarse} Newton steps on coarser meshes)" if coarse else ""
+        solvers = dict.fromkeys(row["linear_solver"] for row in self.history[coarse:])
+        lines = {
+            "objective": f"{self.objective:.12g}",
+            "steps": steps,
+            "linear solver": ", ".join(solvers) or "none",
+            "KKT residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()),
+            "time": f"{self.time:.2f} s",
+        }
+        verdict = "converged" if self.converged else "did NOT converge"
+        return "\n".join(
+            [f"{self.solver} {verdict}", *(f"  {k:<14} {v}" for k, v in lines.items())]
+        )

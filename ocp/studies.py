@@ -15,7 +15,7 @@ from typing import Any
 
 import firedrake as fd
 
-from .discrete.distances import solution_errors
+from .accuracy import solution_errors
 from .discrete.hierarchy import cell_count
 from .errors import ConvergenceError, ProblemError
 from .io import tables

@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..linalg.matrices import Matrix
+from ..linalg.memo import Memo
 from ..linalg.vectors import EPS, Array
 from .fields import spans
 from .model import Model, Point
@@ -31,14 +32,12 @@ class Gauge:
             [part for u in model.problem.controls for part in u.function_space()]
         )
         self._peaks: dict[tuple[str, int], float] = {}
-        self._memo: dict[str, tuple[Matrix, Any]] = {}
+        self._memo = Memo()
         nodes = self.ranks.sum(self.layout.states)
         self.h2 = nodes ** (-2 / model.structure.dimension)  # h² on a uniform mesh of size one
 
     def _remember(self, name: str, matrix: Matrix, make: Any) -> Any:
-        if name not in self._memo or self._memo[name][0] is not matrix:
-            self._memo[name] = matrix, make(abs(matrix))
-        return self._memo[name][1]
+        return self._memo(name, matrix, lambda: make(abs(matrix)))
 
     def _sums(self, magnitudes: Matrix) -> list[tuple[Array, Array]]:
         """For each field, the column sums of its rows and the row sums of its columns."""

@@ -1,28 +1,8 @@
-"""Results and progress as plain text."""
+"""Progress as plain text."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TextIO
-
-if TYPE_CHECKING:
-    from ..result import Result
-
-RESIDUALS = ("state", "adjoint", "control")
-
-
-def summary(result: Result) -> str:
-    coarse = len(result.history) - result.iterations
-    steps = f"{result.iterations} Newton, {result.linear_iterations} Krylov"
-    solvers = dict.fromkeys(row["linear_solver"] for row in result.history[coarse:])
-    lines = {
-        "objective": f"{result.objective:.12g}",
-        "steps": steps + (f" (after {coarse} Newton steps on coarser meshes)" if coarse else ""),
-        "linear solver": ", ".join(solvers) or "none",
-        "KKT residuals": ", ".join(f"{k} {v:.1e}" for k, v in result.residuals.items()),
-        "time": f"{result.time:.2f} s",
-    }
-    verdict = "converged" if result.converged else "did NOT converge"
-    return "\n".join([f"{result.solver} {verdict}", *(f"  {k:<14} {v}" for k, v in lines.items())])
+from typing import Any, TextIO
 
 
 class Progress:

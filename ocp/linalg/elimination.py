@@ -10,6 +10,7 @@ from petsctools import OptionsManager
 from .blocks import Blocks, Structure
 from .inverses import Inverse, mumps_options, saddle
 from .matrices import Diagonal, Matrix, Sparse
+from .memo import Memo
 from .multigrid import COARSEST, Multigrid, multigrid_options, with_unit_rows
 from .packed import P, Packed, U, Y
 from .vectors import Array
@@ -33,13 +34,8 @@ class Elimination:
         self.inverse: Inverse
         self._cycle: Multigrid | None = None
         self._inverses: dict[str, Inverse] = {}
-        self._memo: dict[str, tuple[Any, Any]] = {}
+        self._remember = Memo()
         self._requested = OptionsManager(parameters, prefix).parameters.get("pc_type")
-
-    def _remember(self, name: str, source: Any, make: Any) -> Any:
-        if name not in self._memo or self._memo[name][0] is not source:
-            self._memo[name] = source, make()
-        return self._memo[name][1]
 
     def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
         """Set up for ``blocks``, with the controls outside ``free`` held."""

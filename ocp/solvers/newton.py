@@ -175,10 +175,7 @@ class Newton:
 
     def _first(self, z: Array, guess: Guess | None) -> Iterate:
         here = self.examine(z)
-        if not np.isfinite(here.error + here.point.cost):
-            raise Failure(
-                "the cost or the equation is NaN or infinite at the start; check the data"
-            )
+        self.work.check_start(here.point)
         guess = guess or Guess({})
         for term in here.penalised.live:
             if term.limit in guess.forces:

@@ -39,6 +39,12 @@ class Workspace:
         self.final = True  # false on the coarse meshes of nested iteration
         self._reduced: Array | None = None
 
+    def check_start(self, point: Point) -> None:
+        if not np.isfinite(point.cost + self.ranks.sum(point.residual)):
+            raise Failure(
+                "the cost or the equation is NaN or infinite at the start; check the data"
+            )
+
     def gradient(self, point: Point, force: Array | None = None) -> Array:
         """The Lagrangian's derivative with respect to the controls."""
         residual = point.residual if force is None else point.residual + force

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...linalg.vectors import Array
-from ..base import Failure, Step
+from ..base import Step
 from ..divergence import Divergence
 from ..workspace import Workspace
 from .function import Barrier, Weights
@@ -39,12 +39,7 @@ class BarrierPath:
 
     def start(self, z: Array) -> Generator[Step, None, Barrier]:
         work, gaps, fixed = self.work, self.gaps, self.options.epsilon
-        if not np.isfinite(
-            (point := work.model.linearise(z)).cost + self.ranks.sum(point.residual)
-        ):
-            raise Failure(
-                "the cost or the equation is NaN or infinite at the start; check the data"
-            )
+        work.check_start(work.model.linearise(z))
         point = work.equilibrate(z, rtol=1e-6, strict=False)
         distances = gaps.of(point.z)
         if self.ranks.min(distances) <= 0 and not (fixed and gaps.minimum(distances, fixed)[0] > 0):

@@ -65,10 +65,7 @@ class CentralPath:
         work, divergence = self.work, Divergence(self.work)
         w, mu = self._start(z)
         conditions, error, caution = self.conditions, 1.0, 1.0
-        if not np.isfinite(w.point.cost + self.ranks.sum(w.point.residual)):
-            raise Failure(
-                "the cost or the equation is NaN or infinite at the start; check the data"
-            )
+        work.check_start(w.point)
         allowed, spent = self._envelope(mu), 0
         while True:
             forcing = min(max(0.1 * work.rtol / error, 1e-2 * error), 1e-3)

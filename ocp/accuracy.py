@@ -8,9 +8,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..model.expressions import is_real, mesh_of
-from ..result import Result
-from .masses import integral
+from .discrete.masses import integral
+from .model.expressions import is_real, mesh_of
+from .result import Result
 
 EVERYWHERE = [("cell", "everywhere")]
 
