@@ -102,7 +102,9 @@ def _prolongation(space: Any) -> Sparse | None:
 
 def _tabulate(element: FIAT.FiniteElement, points: Any) -> Array:
     """One row of basis function values for each point."""
-    return next(iter(element.tabulate(0, points).values())).T
+    values = next(iter(element.tabulate(0, points).values())).T
+    dyadic = np.round(values * 1024) / 1024  # exact halves keep refined right angles exact
+    return np.where(np.abs(values - dyadic) < 1e-14, dyadic, values)
 
 
 def transferable(space: Any) -> bool:

@@ -8,11 +8,13 @@ import numpy as np
 from petsctools import OptionsManager
 
 from .blocks import Blocks, Structure
+from .grids import COARSEST, Grids, with_unit_rows
 from .inverses import Inverse, mumps_options, saddle
 from .matrices import Diagonal, Matrix, Sparse
 from .memo import Memo
-from .multigrid import COARSEST, Multigrid, multigrid_options, with_unit_rows
+from .multigrid import Multigrid, multigrid_options
 from .packed import P, Packed, U, Y
+from .relaxation import Relaxation, relaxes_well
 from .vectors import Array
 
 # Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
@@ -31,11 +33,13 @@ class Elimination:
         self.structure, self.parameters, self.prefix = structure, parameters, prefix
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
-        self.inverse: Inverse
-        self._cycle: Multigrid | None = None
+        self.inverse: Inverse | Relaxation
+        self._cycle: Multigrid | Relaxation | None = None
         self._inverses: dict[str, Inverse] = {}
         self._remember = Memo()
-        self._requested = OptionsManager(parameters, prefix).parameters.get("pc_type")
+        given = OptionsManager(parameters, prefix).parameters
+        self._requested = given.get("pc_type")
+        self._customised = any(name.startswith(("pc_", "mg_")) for name in given)
 
     def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
         """Set up for ``blocks``, with the controls outside ``free`` held."""
@@ -71,12 +75,8 @@ class Elimination:
         C = self._schur(B, BW)
         if not Lyu.is_zero:
             H, A = H - LyuW @ Lyu.T, A - BW @ Lyu.T
-        if multigrid:
-            self.inverse = inverse = self._multigrid(A)
-            inverse.update_saddle(H, A, C, a, b)
-        else:
-            self.inverse = self._factorisation(None)
-            self.inverse.update(saddle(H, A, C, a, b))
+        self.inverse = self._multigrid(A) if multigrid else self._factorisation(None)
+        self.inverse.update_saddle(H, A, C, a, b)
 
     def _without_parameters(self, name: str, block: Matrix) -> Matrix:
         """Dense columns belong to the border; even as stored zeros they would fill ``C``."""
@@ -117,7 +117,7 @@ class Elimination:
         size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
         A = with_unit_rows(A.scaled(keep, keep), self.held, size)
         if isinstance(A, Sparse) and self.structure.block_size == 1 and self._suits_multigrid():
-            A = A.pruned(1e-15)  # right angles store many zeros, which every V-cycle would read
+            A.prune(1e-15)  # right angles store many zeros, which every V-cycle would read
         return size, A
 
     def _units(self, size: float, H: Matrix, blocks: Blocks) -> tuple[float, float, float]:
@@ -150,11 +150,28 @@ class Elimination:
             states > COARSEST and next(iter(structure.prolongations()), None) is not None
         )
 
-    def _multigrid(self, A: Matrix) -> Multigrid:
+    def _multigrid(self, A: Matrix) -> Multigrid | Relaxation:
         if self._cycle is None:
-            options = OptionsManager(multigrid_options(self.ranks) | self.parameters, self.prefix)
-            self._cycle = Multigrid(self.structure, options, A)
+            grids = Grids(self.structure, self.prefix, A)
+            smoothed = grids.operators(A)[:-1]
+            if smoothed and not self._customised and relaxes_well(smoothed):
+                options = OptionsManager(mumps_options(), self.prefix + "mg_coarse_")
+                packed = Packed(self.ranks, grids.held[-1].size, None, blocked=False)
+                self._cycle = Relaxation(grids, Inverse(self.ranks, options, packed))
+            else:
+                self._cycle = self._robust_cycle(grids)
         return self._cycle
+
+    def _robust_cycle(self, grids: Grids) -> Multigrid:
+        options = OptionsManager(multigrid_options(self.ranks) | self.parameters, self.prefix)
+        return Multigrid(grids, options)
+
+    def strengthen(self) -> bool:
+        """Smooth with ILU from the next update on. False if there is nothing to change."""
+        if not isinstance(self.inverse, Relaxation):
+            return False
+        self.inverse = self._cycle = self._robust_cycle(self.inverse.grids)
+        return True
 
     def _factorisation(self, controls: int | None) -> Inverse:
         key = "condensed" if controls is None else "monolithic"
@@ -176,8 +193,8 @@ class Elimination:
             H, A, self._remember("zero", None, lambda: Matrix(self.ranks, A.shape)), a, b
         )
         entries |= {(U, U): (1.0, L), (P, U): (b, B), (Y, U): (a, Lyu)}
-        self.inverse = self._factorisation(free.size)
-        self.inverse.update(entries)
+        self.inverse = inverse = self._factorisation(free.size)
+        inverse.update(entries, a, b)
 
     @property
     def exact(self) -> bool:
@@ -185,16 +202,16 @@ class Elimination:
 
     def apply(self, residual: Array) -> Array:
         """The step for a residual that vanishes at held entries."""
-        layout, (a, b, _) = self.layout, self.units
+        layout = self.layout
         ry, ru, rp = residual[layout.y], residual[layout.u], residual[layout.p]
         if self._weights is None:
-            dy, dp, du = self.inverse.apply(a * ry, b * rp, self._unit * ru)
-            return layout.join(a * dy, self._unit * du, b * dp)
+            assert isinstance(self.inverse, Inverse)
+            dy, dp, du = self.inverse.apply(ry, rp, self._unit * ru)
+            return layout.join(dy, self._unit * du, dp)
         du = self._solve_controls(ru, self._weights)
         if not self._Lyu.is_zero:
             ry = ry - self._Lyu @ du
-        dy, dp, _ = self.inverse.apply(a * ry, b * (rp - self._B @ du))
-        dy, dp = a * dy, b * dp
+        dy, dp = self.inverse.apply(ry, rp - self._B @ du)
         ru = ru - self._B.mult_transpose(dp)
         if not self._Lyu.is_zero:
             ru -= self._Lyu.mult_transpose(dy)

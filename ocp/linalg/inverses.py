@@ -58,7 +58,12 @@ class Inverse:
             self.options.parameters["pc_factor_mat_solver_type" if self.exact else "pc_type"]
         )
 
-    def update(self, entries: Entries) -> None:
+    def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
+        self.update(saddle(H, A, C, a, b), a, b)
+
+    def update(self, entries: Entries, a: float, b: float) -> None:
+        """``entries`` has the state in units of ``a`` and the adjoint in units of ``b``."""
+        self.units = a, b
         self.packed.update(entries)
         self._set_up([self.packed.mat])
 
@@ -92,16 +97,17 @@ class Inverse:
         factor = self.pc.getFactorMatrix()
         return factor.getMumpsInfog(1) in (-8, -9) and factor.getMumpsIcntl(14) < 1e5
 
-    def apply(self, y: Array, p: Array, u: Array | None = None) -> tuple[Array, Array, Array]:
-        source, target = self._vecs
+    def apply(self, y: Array, p: Array, *u: Array) -> tuple[Array, ...]:
+        """The step for these residuals. There is a control part only if the matrix has one."""
+        (source, target), (a, b) = self._vecs, self.units
         pairs = 2 * self.packed.states
         values = source.array
-        values[0:pairs:2], values[1:pairs:2] = y, p
-        if u is not None:
-            values[pairs:] = u
+        values[0:pairs:2], values[1:pairs:2] = a * y, b * p
+        if u:
+            values[pairs:] = u[0]
         self.pc.apply(source, target)
         values = np.asarray(target.array_r)
-        return values[0:pairs:2], values[1:pairs:2], values[pairs:]
+        return (a * values[0:pairs:2], b * values[1:pairs:2], values[pairs:])[: 2 + len(u)]
 
     def excess_negatives(self) -> int:
         """Negative eigenvalues beyond the one for each equation that a convex problem has."""

@@ -6,6 +6,7 @@ otherwise as PETSc products. A matrix never changes, so its identity can key a c
 
 from __future__ import annotations
 
+import ctypes
 from functools import cached_property
 from typing import Any, overload
 
@@ -69,6 +70,11 @@ class Matrix:
     def transposed(self) -> Matrix:
         """``T``, without keeping it."""
         return self.T
+
+    def is_symmetric(self) -> bool:
+        probe = self.ranks.random(self.shape[1])
+        image = self.mult(probe)
+        return self.ranks.norm(image - self.mult_transpose(probe)) <= 1e-12 * self.ranks.norm(image)
 
     def __abs__(self) -> Matrix:
         return self
@@ -187,8 +193,25 @@ class Sparse(Matrix):
     def diagonal(self) -> Array:
         return self.mat.getDiagonal().array.copy()
 
+    def stored(self) -> list[Array]:
+        """Views of the values in the rank's own columns and in the others."""
+        where, counts = np.zeros((2, 2), np.int64)
+        self.ranks.native("stored_values", self.mat, where, counts)
+        return [
+            np.frombuffer((ctypes.c_double * count).from_address(address))
+            for address, count in zip(where.tolist(), counts.tolist(), strict=True)
+            if count
+        ]
+
+    def empty_csr(self) -> CSR:
+        count = sum(values.size for values in self.stored())
+        pointers, columns = (np.empty(n, PETSc.IntType) for n in (self.shape[0] + 1, count))
+        return pointers, columns, np.empty(count)
+
     def csr(self) -> CSR:
-        return self.mat.getValuesCSR()
+        csr = self.empty_csr()
+        self.ranks.native("copy_rows", self.mat, *csr)
+        return csr
 
     def petsc(self) -> PETSc.Mat:
         return self.mat
@@ -200,15 +223,20 @@ class Sparse(Matrix):
 
     def mapped(self, function: Any) -> Sparse:
         """``function`` applied to the stored entries."""
-        pointers, columns, values = self.csr()
-        return Sparse.from_csr(self.ranks, self.shape, (pointers, columns, function(values)))
+        result = Sparse(self.ranks, self.mat.copy())
+        for values in result.stored():
+            values[:] = function(values)
+        return result
 
     def pruned(self, rtol: float = 1e-14) -> Sparse:
         """Without the entries that are at most ``rtol`` times the largest."""
-        pointers, columns, values = self.csr()
-        kept = np.abs(values) > rtol * max(self.ranks.max(np.abs(values)), 0.0)
-        pointers = np.concatenate([[0], np.cumsum(kept)])[pointers]
-        return Sparse.from_csr(self.ranks, self.shape, (pointers, columns[kept], values[kept]))
+        return Sparse(self.ranks, self.mat.copy()).prune(rtol)
+
+    def prune(self, rtol: float) -> Sparse:
+        """``pruned`` in place, for a matrix that is still being made."""
+        largest = self.ranks.max([max(values.max(), -values.min()) for values in self.stored()])
+        self.ranks.native("drop_entries", self.mat, rtol * max(largest, 0.0))
+        return self
 
     def simplified(self) -> Matrix:
         probe = self.ranks.random(self.shape[1])

@@ -95,10 +95,18 @@ class NewtonSystem:
             self._fall_back()
 
     def _fall_back(self) -> None:
+        """From Gauss–Seidel to ILU, and from any other inverse to MUMPS."""
         if self._fallback:
             raise LinearSolveError("the Newton matrix is singular to working precision")
-        self._core = self._fallback = Elimination(self.structure, {}, self._prefix + "fallback_")
-        self._set_up()
+        if not self._core.strengthen():
+            prefix = self._prefix + "fallback_"
+            self._core = self._fallback = Elimination(self.structure, {}, prefix)
+        try:
+            self._set_up()
+        except LinearSolveError:
+            if self._fallback:
+                raise
+            self._fall_back()
 
     def _set_up(self) -> None:
         core, layout, structure = self._core, self.layout, self.structure

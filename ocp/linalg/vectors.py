@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+
+from .native import Native
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
@@ -18,6 +21,10 @@ class Ranks:
     """Collective reductions. Each returns the same value on every rank."""
 
     comm: MPI.Comm
+
+    @cached_property
+    def native(self) -> Native:
+        return Native(self.comm)
 
     def sum(self, values: Any) -> float:
         return float(self.comm.allreduce(float(np.sum(values))))

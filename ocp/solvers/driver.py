@@ -13,8 +13,8 @@ from pyadjoint import stop_annotating
 
 from ..discrete.fields import read, write
 from ..errors import ConvergenceError, ProblemError
+from ..linalg.grids import COARSEST
 from ..linalg.inverses import LinearSolveError
-from ..linalg.multigrid import COARSEST
 from ..model.problem import Problem
 from ..result import Result
 from .active_set import SemismoothNewton

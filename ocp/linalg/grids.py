@@ -1,0 +1,125 @@
+"""The levels of multigrid, and the blocks of ``[[H, Aᵀ], [A, −C]]`` on them.
+
+State and adjoint use the state's prolongations: the mesh hierarchy's as far as it goes, and
+below it those of smoothed aggregation on ``A``. Coarse blocks are Galerkin products, formed again
+only when the block changes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from .blocks import Structure
+from .matrices import Diagonal, Matrix, Sparse
+from .memo import Memo
+from .vectors import Array, Ranks
+
+COARSEST = 1500  # state unknowns that are left to MUMPS
+WEAK = 1e-3  # up to this size of HC over A², a level's H and C may be lumped
+
+
+def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
+    """Put ``size`` on the diagonal of the held rows, which are zero. ``A`` must be a new matrix."""
+    if not isinstance(A, Sparse):
+        return A + Diagonal(A.ranks, size * held)
+    A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
+    return A
+
+
+class Grids:
+    """Lists run from the finest level down."""
+
+    @PETSc.Log.EventDecorator("ocp.coarsen")
+    def __init__(self, structure: Structure, prefix: str, A: Matrix) -> None:
+        self.ranks = ranks = structure.ranks
+        self.held = [structure.held()]
+        self.prolongations: list[Matrix] = []
+        self._remember = Memo()
+        modes = structure.rigid_modes()
+        for full in structure.prolongations():
+            # Fine Dirichlet nodes take no correction, and neither do the coarse nodes under them.
+            sharp = full.mapped(lambda weights: weights > 0.99)
+            held = (sharp.mult_transpose(self.held[-1]) > 0) | (
+                abs(full).mult_transpose(~self.held[-1]) == 0
+            )
+            self._add_level(full.scaled(~self.held[-1], ~held), held)
+            modes = [sharp.mult_transpose(mode) for mode in modes]
+            if ranks.sum(held.size) <= COARSEST:
+                break
+        self.name = "geometric multigrid" if self.prolongations else "algebraic multigrid"
+        if ranks.sum(self.held[-1].size) > 2 * COARSEST or not self.prolongations:
+            self._aggregate(self.operators(A)[-1], structure.block_size, modes, prefix)
+
+    def _add_level(self, prolongation: Matrix, held: Array) -> None:
+        self.prolongations.append(prolongation)
+        self.held.append(held)
+
+    def _aggregate(self, A: Matrix, block_size: int, modes: list[Array], prefix: str) -> None:
+        size, comm = self.held[-1].size, self.ranks.comm
+        symmetric = (A + A.transposed()).scaled(np.sign(A.diagonal()))
+        mat = PETSc.Mat().createAIJ(((size, None),) * 2, block_size, csr=symmetric.csr(), comm=comm)
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if modes:
+            mat.setNearNullSpace(_null_space(self.ranks, modes))
+        defaults = {"pc_gamg_coarse_eq_limit": COARSEST // 2, "pc_gamg_threshold": 0.01}
+        if self.ranks.sum(size) <= COARSEST:
+            defaults["pc_gamg_coarse_eq_limit"] = 10
+        options = OptionsManager(defaults, prefix + "aggregation_")
+        pc = PETSc.PC().create(comm)
+        pc.setType("gamg")
+        pc.setOperators(mat)
+        options.set_from_options(pc)
+        with options.inserted_options():
+            pc.setUp()
+        for level in range(pc.getMGLevels() - 1, 0, -1):
+            prolongation = Sparse(self.ranks, pc.getMGInterpolation(level)).scaled(~self.held[-1])
+            empty = abs(prolongation).mult_transpose(np.ones(prolongation.shape[0])) == 0
+            self._add_level(Sparse.from_csr(A.ranks, prolongation.shape, prolongation.csr()), empty)
+
+    @PETSc.Log.EventDecorator("ocp.coarsen")
+    def operators(self, A: Matrix) -> list[Matrix]:
+        """``A`` on each level."""
+        levels = self._remember("A", A, lambda: [A])
+        for level in range(len(levels), len(self.held)):
+            coarse = levels[-1].projected(self.prolongations[level - 1])
+            size = self.ranks.max(np.abs(coarse.diagonal()))
+            levels.append(with_unit_rows(coarse, self.held[level], size))
+        return levels
+
+    @PETSc.Log.EventDecorator("ocp.coarsen")
+    def blocks(self, H: Matrix, A: Matrix, C: Matrix) -> list[tuple[Matrix, Matrix, Matrix]]:
+        """``H``, ``A`` and ``C`` on each level.
+
+        On fine levels ``A`` usually dwarfs the others. Row sums then serve for them, and cost next
+        to nothing. Where they are strong, as a penalty on a curve is, lumping would stiffen them.
+        """
+        levels = []
+        for level, operator in enumerate(self.operators(A)):
+            weak = self._weak(H, operator, C, 16.0 if level else 1.0)
+            H, C = self._lowered("H", H, level, weak), self._lowered("C", C, level, weak)
+            levels.append((H, operator, C))
+        return levels
+
+    def _weak(self, H: Matrix, A: Matrix, C: Matrix, growth: float) -> bool:
+        """``H`` and ``C`` may be those of the level above; ``growth`` allows for that."""
+        h, c = (self.ranks.max(np.abs(block.diagonal())) for block in (H, C))
+        return growth * h * c <= WEAK * self.ranks.min(np.abs(A.diagonal())) ** 2
+
+    def _lowered(self, name: str, block: Matrix, level: int, weak: bool) -> Matrix:
+        """A block of the level above, or the given one for level 0, as this level holds it."""
+
+        def make() -> Matrix:
+            sums = block @ np.ones(block.shape[1]) if weak and not block.is_zero else None
+            if sums is None or (isinstance(block, Sparse) and self.ranks.any(np.abs(sums) < 0.99 * np.abs(block.diagonal()))):
+                return block.projected(self.prolongations[level - 1]) if level else block
+            return Diagonal(self.ranks, self.prolongations[level - 1].mult_transpose(sums) if level else sums)
+
+        return self._remember(f"{name} {level} {weak}", block, make)
+
+
+def _null_space(ranks: Ranks, modes: list[Array]) -> PETSc.NullSpace:
+    vectors = [PETSc.Vec().createWithArray(v, comm=ranks.comm) for v in ranks.orthonormal(modes)]
+    return PETSc.NullSpace().create(vectors=vectors, comm=ranks.comm)

@@ -1,0 +1,62 @@
+/* Collective Gauss-Seidel and grid transfers for [[H, A'], [A, -C]].
+
+   Vectors hold a pair (y, p) for each node: the rank's own nodes, then its ghosts. */
+
+#include <petscsys.h>
+
+typedef double Pair __attribute__((vector_size(16), aligned(8)));
+
+/* Entries off the diagonal; i is NULL if there are none. */
+typedef struct {
+  const PetscInt *i, *j;
+  const double *v;
+} Rows;
+
+/* At is absent if A is symmetric. */
+typedef struct {
+  Rows A, At, H, C;
+  const double *a, *h, *c; /* the diagonals */
+} Operator;
+
+static inline Pair gather(Rows m, int64_t row, const Pair *x) {
+  Pair sum = {0, 0};
+  for (PetscInt k = m.i[row]; k < m.i[row + 1]; k++) sum += m.v[k] * x[m.j[k]];
+  return sum;
+}
+
+/* A node's right side less what its neighbours contribute. */
+static inline Pair remainder_at(const Operator *K, int64_t row, const Pair *b, const Pair *x) {
+  Pair a = gather(K->A, row, x);
+  Pair r = b[row] - (Pair){K->At.i ? gather(K->At, row, x)[1] : a[1], a[0]};
+  if (K->H.i) r[0] -= gather(K->H, row, x)[0];
+  if (K->C.i) r[1] += gather(K->C, row, x)[1];
+  return r;
+}
+
+/* Solve each node's two equations in turn, and go `omega` times as far. */
+PetscErrorCode sweep(const Operator *op, int64_t n, int64_t backward, double omega, const Pair *b, Pair *x) {
+  const Operator K = *op;
+  for (int64_t row = backward ? n - 1 : 0; row >= 0 && row < n; row += backward ? -1 : 1) {
+    double a = K.a[row], h = K.h[row], c = K.c[row], w = omega / (a * a + h * c);
+    Pair r = remainder_at(&K, row, b, x);
+    x[row] = (1 - omega) * x[row] + w * (Pair){c, -h} * r + w * a * (Pair){r[1], r[0]};
+  }
+  return PETSC_SUCCESS;
+}
+
+/* coarse += P' (b - K x) */
+PetscErrorCode restrict_residual(const Operator *op, int64_t n, const Rows *P, const Pair *b, const Pair *x, Pair *coarse) {
+  const Operator K = *op;
+  for (int64_t row = 0; row < n; row++) {
+    Pair r = remainder_at(&K, row, b, x) - (Pair){K.h[row], -K.c[row]} * x[row];
+    r -= K.a[row] * (Pair){x[row][1], x[row][0]};
+    for (PetscInt k = P->i[row]; k < P->i[row + 1]; k++) coarse[P->j[k]] += P->v[k] * r;
+  }
+  return PETSC_SUCCESS;
+}
+
+/* x += P coarse */
+PetscErrorCode add_correction(int64_t n, const Rows *P, const Pair *coarse, Pair *x) {
+  for (int64_t row = 0; row < n; row++) x[row] += gather(*P, row, coarse);
+  return PETSC_SUCCESS;
+}
