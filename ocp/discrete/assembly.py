@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 import firedrake as fd
@@ -16,6 +17,7 @@ from ..linalg.matrices import Diagonal, Matrix, Sparse
 from ..linalg.vectors import Array, Ranks
 from ..model.expressions import inputs, is_real
 from . import forms
+from .allocation import empty_matrix
 from .fields import read, size
 
 T = TypeVar("T")
@@ -47,6 +49,7 @@ class Assembler:
     def __init__(self, ranks: Ranks, unknowns: Sequence[Any]) -> None:
         self.ranks, self.unknowns = ranks, set(unknowns)
         self._pieces: list[Piece[Any]] = []
+        self._masses: dict[Any, Piece[Matrix]] = {}
         self._checksums: dict[Any, int] = {}
 
     def piece(self, compute: Callable[[], T], sources: Iterable[Any]) -> Piece[T]:
@@ -111,8 +114,19 @@ class Assembler:
         if forms.is_pointwise(form):
             sums = _lazy(ufl.replace(form, {form.arguments()[1]: ufl.as_ufl(1.0)}))
             return self.piece(lambda: Diagonal(ranks, read(sums())), inputs(form))
-        assemble = _lazy(form, mat_type="aij")
-        return self.piece(lambda: Sparse(ranks, assemble().petscmat).simplified(), inputs(form))
+        if (factor := forms.mass_factor(form)) is not None:
+            mass = self._mass(column.function_space())
+            return self.piece(lambda: mass().weighted(float(factor)).simplified(), inputs(form))
+        assemble = _lazy_matrix(ranks, form)
+        return self.piece(lambda: Sparse(ranks, assemble()).simplified(), inputs(form))
+
+    def _mass(self, space: Any) -> Piece[Matrix]:
+        """A tracking problem holds this matrix three times over."""
+        if space not in self._masses:
+            form = fd.TrialFunction(space) * fd.TestFunction(space) * ufl.dx
+            assemble, ranks = _lazy_matrix(self.ranks, form), self.ranks
+            self._masses[space] = self.piece(lambda: Sparse(ranks, assemble()), ())
+        return self._masses[space]
 
     def linear_map(self, expression: Any, source: Any, target: Any) -> Piece[Matrix]:
         """The derivative by ``source`` of ``expression``, interpolated in ``target``."""
@@ -138,16 +152,23 @@ class Assembler:
         return self.piece(compute, inputs(linear))
 
 
-def _lazy(form: ufl.Form, **options: Any) -> Callable[[], Any]:
-    """A function that assembles ``form``: compiled at the first call, in place after that."""
+def _lazy(form: ufl.Form) -> Callable[[], Any]:
+    """A function that assembles a functional or a linear form, compiled at its first call."""
+    assembler = cache(lambda: get_assembler(form))
+    return lambda: assembler().assemble()
+
+
+def _lazy_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], PETSc.Mat]:
+    """The same for a bilinear form, whose matrix is overwritten by each call."""
     kept: dict[str, Any] = {}
 
-    def assemble() -> Any:
-        if not kept:
-            kept["assembler"] = get_assembler(form, **options)
-        if not form.arguments():
-            return kept["assembler"].assemble()
-        kept["tensor"] = kept["assembler"].assemble(tensor=kept.get("tensor"))
-        return kept["tensor"]
+    def assemble() -> PETSc.Mat:
+        if kept:
+            kept["matrix"].petscmat.zeroEntries()
+            return kept["assembler"].assemble(tensor=kept["matrix"]).petscmat
+        assembler = get_assembler(form, mat_type="aij", needs_zeroing=False)
+        matrix = assembler.assemble(tensor=empty_matrix(ranks, form))
+        kept.update(assembler=assembler, matrix=matrix)
+        return matrix.petscmat
 
     return assemble

@@ -11,9 +11,12 @@ import ufl
 from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
 
-from ..model.expressions import depends, is_real, nodes
+from ..model.expressions import depends, is_lagrange, is_real, nodes
 
 EMPTY = ufl.Form([])
+ARITHMETIC = tuple(
+    getattr(ufl.classes, name) for name in ("RealValue", "Sum", "Product", "Division", "Power", "Conj")
+)
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -81,6 +84,29 @@ def gradient_forms(form: ufl.Form, function: Any) -> list[ufl.Form]:
     if is_real(function):
         return [derivative(form, function, unit) for unit in directions(function)]
     return [derivative(form, function)]
+
+
+def mass_factor(form: ufl.Form) -> Any:
+    """The spatially constant ``c`` if a bilinear form is exactly ``c u v dx``, and else None."""
+    test, trial = arguments = form.arguments()
+    space, mesh = test.function_space(), test.function_space().mesh()
+    if space != trial.function_space() or space.value_shape or not is_lagrange(space):
+        return None
+    if form.ufl_domains() != (mesh,) or not mesh.is_piecewise_linear_simplex_domain():
+        return None
+    for integral in form.integrals():
+        metadata = integral.metadata()
+        if (
+            (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere")
+            or metadata.get("quadrature_rule", "default") != "default"
+            or metadata.get("quadrature_degree", -1) < 2 * space.ufl_element().degree()
+        ):
+            return None
+    simple = (*ARITHMETIC, ufl.Argument, fd.Constant)
+    if not all(isinstance(node, simple) and not node.ufl_shape for node in nodes(form)):
+        return None
+    ones = dict.fromkeys(arguments, ufl.as_ufl(1.0))
+    return sum(ufl.replace(integral.integrand(), ones) for integral in form.integrals())
 
 
 def is_pointwise(form: ufl.Form) -> bool:

@@ -70,13 +70,12 @@ class Structure:
         return d
 
     def reduce(self, residual: Array) -> Array:
-        """The transpose of ``extend``: Dirichlet entries act on the controls, or not at all."""
-        reduced = residual.copy()
+        """``extend`` transposed, in place: Dirichlet entries act on the controls or not at all."""
         if not self.lift.is_zero:
-            reduced[self.layout.u] += self.lift.mult_transpose(residual[self.layout.y])
-        reduced[self.layout.y][self.dirichlet] = 0
-        reduced[self.layout.p][self.dirichlet] = 0
-        return reduced
+            residual[self.layout.u] += self.lift.mult_transpose(residual[self.layout.y])
+        residual[self.layout.y][self.dirichlet] = 0
+        residual[self.layout.p][self.dirichlet] = 0
+        return residual
 
     def orthogonal(self, values: Array) -> Array:
         """A state-sized vector less its part in the null space."""

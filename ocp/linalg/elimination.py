@@ -19,6 +19,8 @@ from .vectors import Array
 
 # Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
 ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
+import os
+MASS_STEPS = int(os.environ.get("MS",4))
 
 
 class Elimination:
@@ -45,7 +47,7 @@ class Elimination:
         """Set up for ``blocks``, with the controls outside ``free`` held."""
         keep, lift = ~self.held, self.structure.lift
         size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
-        H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.scaled(keep, keep))
+        H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.weighted(keep, keep))
         B, Lyu, L, lift = (
             self._without_parameters(*pair)
             for pair in (("B", blocks.B), ("Lyu", blocks.Lyu), ("L", blocks.Luu), ("lift", lift))
@@ -53,7 +55,7 @@ class Elimination:
         if not lift.is_zero:
             L = (L + blocks.Lyy.projected(lift) + lift.T @ Lyu + Lyu.T @ lift).simplified()
             B, Lyu = B + blocks.A @ lift, (Lyu + blocks.Lyy @ lift).scaled(keep).simplified()
-        self._B, self._Lyu, self._L = B, Lyu, L = B.scaled(keep, free), Lyu.scaled(keep, free), L
+        self._B, self._Lyu, self._L = B, Lyu, L = B.weighted(keep, free), Lyu.scaled(keep, free), L
         diagonal = L.diagonal()
         self.units = self._remember("units", blocks.A, lambda: self._units(size, H, blocks))
         a, b, energy = self.units
@@ -71,7 +73,7 @@ class Elimination:
             self._update_monolithic(H, A, free)
             return
         self._weights = weights = free / np.where(free, lumped, 1.0)
-        BW, LyuW = B.scaled(right=weights), Lyu.scaled(right=weights)
+        BW, LyuW = B.weighted(right=weights), Lyu.scaled(right=weights)
         C = self._schur(B, BW)
         if not Lyu.is_zero:
             H, A = H - LyuW @ Lyu.T, A - BW @ Lyu.T
@@ -105,11 +107,12 @@ class Elimination:
         )
 
     def _schur(self, B: Matrix, BW: Matrix) -> Matrix:
-        """``C = B W Bᵀ``, lumped if it is approximate anyway and its entries have one sign."""
+        """``C = B W Bᵀ``, lumped if it is approximate anyway and its columns have one sign."""
         if not self._diagonal and self._Lyu.is_zero and isinstance(B, Sparse):
-            values = B.csr()[2]
-            if not (self.ranks.any(values > 0) and self.ranks.any(values < 0)):
-                return Diagonal(self.ranks, BW @ B.mult_transpose(np.ones(B.shape[0])))
+            ones = np.ones(B.shape[0])
+            sums = B.mult_transpose(ones)
+            if not self.ranks.any(np.abs(sums) < (1 - 1e-12) * abs(B).mult_transpose(ones)):
+                return Diagonal(self.ranks, BW @ sums)
         return BW @ B.T
 
     def _held_operator(self, A: Matrix) -> tuple[float, Matrix]:
@@ -208,7 +211,7 @@ class Elimination:
             assert isinstance(self.inverse, Inverse)
             dy, dp, du = self.inverse.apply(ry, rp, self._unit * ru)
             return layout.join(dy, self._unit * du, dp)
-        du = self._solve_controls(ru, self._weights)
+        du = self._weights * ru
         if not self._Lyu.is_zero:
             ry = ry - self._Lyu @ du
         dy, dp = self.inverse.apply(ry, rp - self._B @ du)
@@ -220,10 +223,16 @@ class Elimination:
     def _solve_controls(self, residual: Array, weights: Array) -> Array:
         if self._diagonal:
             return weights * residual
-        # Richardson steps at the Chebyshev points of [1/5, 1], the spectrum of a P1 mass
-        # matrix over its lumped one in up to three dimensions.
-        first, *others = 0.6 + 0.4 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
+        # Richardson steps at the Chebyshev points of [1/(d + 2), 1], the spectrum of a P1 mass
+        # matrix over its lumped one.
+        low = 1 / (self.structure.dimension + 2)
+        angles = np.pi * (np.arange(MASS_STEPS) + 0.5) / MASS_STEPS
+        first, *others = low + (1 - low) * (1 + np.cos(angles)) / 2
         step = weights * residual / first
         for root in others:
-            step += weights * (residual - self._L @ step) / root
+            change = self._L @ step
+            change -= residual
+            change *= weights
+            change *= 1 / root
+            step -= change
         return step

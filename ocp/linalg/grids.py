@@ -7,6 +7,8 @@ only when the block changes.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
@@ -27,6 +29,13 @@ def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
     A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
     return A
+
+
+class LevelBlocks(NamedTuple):
+    H: Matrix
+    A: Matrix
+    C: Matrix
+    weak: bool  # A dwarfs the others
 
 
 class Grids:
@@ -90,7 +99,7 @@ class Grids:
         return levels
 
     @PETSc.Log.EventDecorator("ocp.coarsen")
-    def blocks(self, H: Matrix, A: Matrix, C: Matrix) -> list[tuple[Matrix, Matrix, Matrix]]:
+    def blocks(self, H: Matrix, A: Matrix, C: Matrix) -> list[LevelBlocks]:
         """``H``, ``A`` and ``C`` on each level.
 
         On fine levels ``A`` usually dwarfs the others. Row sums then serve for them, and cost next
@@ -100,7 +109,7 @@ class Grids:
         for level, operator in enumerate(self.operators(A)):
             weak = self._weak(H, operator, C, 16.0 if level else 1.0)
             H, C = self._lowered("H", H, level, weak), self._lowered("C", C, level, weak)
-            levels.append((H, operator, C))
+            levels.append(LevelBlocks(H, operator, C, weak))
         return levels
 
     def _weak(self, H: Matrix, A: Matrix, C: Matrix, growth: float) -> bool:

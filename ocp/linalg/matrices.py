@@ -59,6 +59,10 @@ class Matrix:
         """``diag(left) · self · diag(right)``."""
         return self
 
+    def weighted(self, left: Any = None, right: Any = None) -> Matrix:
+        """``scaled``, for a result that is mostly applied to vectors. Numbers may be factors."""
+        return self.scaled(left, right)
+
     def simplified(self) -> Matrix:
         """The same matrix as a diagonal or zero one, if its values allow."""
         return self
@@ -221,6 +225,9 @@ class Sparse(Matrix):
         mat.diagonalScale(*(None if side is None else self.vec(side) for side in (left, right)))
         return Sparse(self.ranks, mat)
 
+    def weighted(self, left: Any = None, right: Any = None) -> Matrix:
+        return Weighted(self, left, right)
+
     def mapped(self, function: Any) -> Sparse:
         """``function`` applied to the stored entries."""
         result = Sparse(self.ranks, self.mat.copy())
@@ -258,7 +265,60 @@ class Sparse(Matrix):
         return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
 
     def __abs__(self) -> Matrix:
-        return self.mapped(np.abs)
+        return self if self._nonnegative else self._magnitudes
+
+    @cached_property
+    def _nonnegative(self) -> bool:
+        return self.ranks.min([values.min() for values in self.stored()]) >= 0
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        result = Sparse(self.ranks, self.mat.copy())
+        for values in result.stored():
+            np.abs(values, out=values)
+        return result
+
+
+class Weighted(Sparse):
+    """``diag(left) · core · diag(right)``, which is formed only if its entries are needed."""
+
+    def __init__(self, core: Sparse, left: Any, right: Any) -> None:
+        Matrix.__init__(self, core.ranks, core.shape)
+        self.core, self.left, self.right = core, left, right
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+        return self.scaled().petsc()
+
+    def mult(self, x: Array) -> Array:
+        return _scale(self.core.mult(_times(self.right, x)), self.left)
+
+    def mult_transpose(self, x: Array) -> Array:
+        return _scale(self.core.mult_transpose(_times(self.left, x)), self.right)
+
+    def diagonal(self) -> Array:
+        return _scale(_scale(self.core.diagonal(), self.left), self.right)
+
+    def weighted(self, left: Any = None, right: Any = None) -> Matrix:
+        return Weighted(self.core, _times(left, self.left), _times(right, self.right))
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
+        sides = _times(left, self.left), _times(right, self.right)
+        return self.core.scaled(
+            *(s if s is None else np.broadcast_to(s, n) for s, n in zip(sides, self.shape, strict=True))
+        )
+
+    def __abs__(self) -> Matrix:
+        return abs(self.core).weighted(*(s if s is None else abs(s) for s in (self.left, self.right)))
+
+
+def _times(a: Any, b: Any) -> Any:
+    """A product in which None stands for one."""
+    return b if a is None else a if b is None else a * b
+
+
+def _scale(values: Array, factor: Any) -> Array:
+    return values if factor is None else np.multiply(values, factor, out=values)
 
 
 def stack(rows: list[list[Matrix]]) -> Matrix:

@@ -51,7 +51,7 @@ class Multigrid(Inverse):
     def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
         self.units = a, b
         for level, blocks in zip(self._levels, self.grids.blocks(H, A, C), strict=True):
-            level.update(saddle(*blocks, a, b))
+            level.update(saddle(blocks.H, blocks.A, blocks.C, a, b))
         self._set_up([level.mat for level in self._levels])
 
     def _configure(self) -> None:

@@ -15,8 +15,11 @@ from pyop2.compilation import load
 
 
 @cache
-def _source() -> str:
-    return "\n".join(path.read_text() for path in sorted(Path(__file__).parent.glob("*.c")))
+def _recipe() -> tuple[Any, ...]:
+    source = "\n".join(path.read_text() for path in sorted(Path(__file__).parent.glob("*.c")))
+    dirs = petsctools.get_petsc_dirs
+    link = (*dirs(prefix="-L", subdir="lib"), *dirs(prefix="-Wl,-rpath,", subdir="lib"))
+    return source, "c", dirs(prefix="-I", subdir="include"), (*link, "-lpetsc", "-lm")
 
 
 def _argument(value: Any) -> Any:
@@ -34,10 +37,7 @@ class Native:
     """Making one is collective. Python's ints arrive as ``int64_t``, and arrays as pointers."""
 
     def __init__(self, comm: Any) -> None:
-        dirs = petsctools.get_petsc_dirs
-        include = dirs(prefix="-I", subdir="include")
-        link = (*dirs(prefix="-L", subdir="lib"), *dirs(prefix="-Wl,-rpath,", subdir="lib"))
-        self._library = load(_source(), "c", include, (*link, "-lpetsc", "-lm"), comm=comm)
+        self._library = load(*_recipe(), comm=comm)
 
     def bind(self, name: str, *values: Any) -> Callable[[], None]:
         """The call of a function that returns a PETSc error code. It keeps ``values`` alive."""

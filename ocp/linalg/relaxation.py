@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from .grids import Grids
+from .grids import Grids, LevelBlocks
 from .inverses import Inverse
 from .local import LocalRows, Pairs
 from .matrices import Matrix, Sparse
@@ -20,7 +20,8 @@ from .memo import Memo
 from .vectors import Array
 
 import os
-SWEEPS = eval(os.environ.get("SW", "2, 3, 5, 8"))  # before and after the correction, from the finest level down
+SWEEPS = eval(os.environ.get("SW", "3, 4, 6, 9"))  # before and after the correction, from the finest level down
+WEAK_SWEEPS = int(os.environ.get("WS", 2))
 OMEGA = float(os.environ.get("OM", 1.15))
 
 
@@ -45,7 +46,7 @@ class _Level:
     """The smoother of one level, and its transfers from and to the next one down."""
 
     def __init__(self, prolongation: Matrix, sweeps: int) -> None:
-        self.ranks, self.sweeps = prolongation.ranks, sweeps
+        self.ranks, self._strong_sweeps = prolongation.ranks, sweeps
         self.size, coarse = prolongation.shape
         self._prolongation = LocalRows(prolongation, square=False)
         self.coarse = Pairs(self.ranks, coarse, self._prolongation.ghosts)
@@ -54,7 +55,9 @@ class _Level:
         self.x = Pairs(self.ranks, self.size, self._prolongation.ghosts[:0])
         self._remember = Memo()
 
-    def update(self, H: Matrix, A: Matrix, C: Matrix, symmetric: bool) -> None:
+    def update(self, level: LevelBlocks, symmetric: bool) -> None:
+        H, A, C, weak = level
+        self.sweeps = WEAK_SWEEPS if weak else self._strong_sweeps
         remember, blocks = self._remember, {"A": A, "H": H, "C": C}
         rows = [remember(name, M, lambda M=M: LocalRows(M)) for name, M in blocks.items()]
         diagonals = [part.diagonal for part in rows]
@@ -101,8 +104,8 @@ class Relaxation:
         *upper, lowest = self.grids.blocks(H, A, C)
         symmetric = self._remember("symmetric", A, A.is_symmetric)
         for level, blocks in zip(self._levels, upper, strict=True):
-            level.update(*blocks, symmetric)
-        self._bottom.update_saddle(*lowest, a, b)
+            level.update(blocks, symmetric)
+        self._bottom.update_saddle(lowest.H, lowest.A, lowest.C, a, b)
 
     @PETSc.Log.EventDecorator("ocp.cycle")
     def apply(self, y: Array, p: Array) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@
 
 #include <petscsys.h>
 
+#define INLINE static inline __attribute__((always_inline))
+
 typedef double Pair __attribute__((vector_size(16), aligned(8)));
 
 /* Entries off the diagonal; i is NULL if there are none. */
@@ -18,39 +20,49 @@ typedef struct {
   const double *a, *h, *c; /* the diagonals */
 } Operator;
 
-static inline Pair gather(Rows m, int64_t row, const Pair *x) {
+INLINE Pair gather(Rows m, int64_t row, const Pair *x) {
   Pair sum = {0, 0};
   for (PetscInt k = m.i[row]; k < m.i[row + 1]; k++) sum += m.v[k] * x[m.j[k]];
   return sum;
 }
 
-/* A node's right side less what its neighbours contribute. */
-static inline Pair remainder_at(const Operator *K, int64_t row, const Pair *b, const Pair *x) {
-  Pair a = gather(K->A, row, x);
-  Pair r = b[row] - (Pair){K->At.i ? gather(K->At, row, x)[1] : a[1], a[0]};
+/* A node's right side less what its neighbours contribute. If `plain`, only A couples nodes. */
+INLINE Pair remainder_at(const Operator *K, int plain, int64_t row, const Pair *b, const Pair *x) {
+  Pair a = gather(K->A, row, x), r = b[row] - (Pair){a[1], a[0]};
+  if (plain) return r;
+  if (K->At.i) r[0] = b[row][0] - gather(K->At, row, x)[1];
   if (K->H.i) r[0] -= gather(K->H, row, x)[0];
   if (K->C.i) r[1] += gather(K->C, row, x)[1];
   return r;
 }
 
+INLINE void relax(const Operator *K, int plain, int64_t row, double omega, const Pair *b, Pair *x) {
+  double a = K->a[row], h = K->h[row], c = K->c[row], w = omega / (a * a + h * c);
+  Pair r = remainder_at(K, plain, row, b, x);
+  x[row] = (1 - omega) * x[row] + w * (Pair){c, -h} * r + w * a * (Pair){r[1], r[0]};
+}
+
 /* Solve each node's two equations in turn, and go `omega` times as far. */
-PetscErrorCode sweep(const Operator *op, int64_t n, int64_t backward, double omega, const Pair *b, Pair *x) {
+PetscErrorCode sweep(const Operator *op, int64_t n, int64_t backward, double omega, const Pair *b,
+                     Pair *x) {
   const Operator K = *op;
-  for (int64_t row = backward ? n - 1 : 0; row >= 0 && row < n; row += backward ? -1 : 1) {
-    double a = K.a[row], h = K.h[row], c = K.c[row], w = omega / (a * a + h * c);
-    Pair r = remainder_at(&K, row, b, x);
-    x[row] = (1 - omega) * x[row] + w * (Pair){c, -h} * r + w * a * (Pair){r[1], r[0]};
-  }
+  int64_t first = backward ? n - 1 : 0, end = backward ? -1 : n, step = backward ? -1 : 1;
+  if (K.At.i || K.H.i || K.C.i)
+    for (int64_t row = first; row != end; row += step) relax(&K, 0, row, omega, b, x);
+  else
+    for (int64_t row = first; row != end; row += step) relax(&K, 1, row, omega, b, x);
   return PETSC_SUCCESS;
 }
 
 /* coarse += P' (b - K x) */
-PetscErrorCode restrict_residual(const Operator *op, int64_t n, const Rows *P, const Pair *b, const Pair *x, Pair *coarse) {
+PetscErrorCode restrict_residual(const Operator *op, int64_t n, const Rows *prolongation,
+                                 const Pair *b, const Pair *x, Pair *coarse) {
   const Operator K = *op;
+  const Rows P = *prolongation;
   for (int64_t row = 0; row < n; row++) {
-    Pair r = remainder_at(&K, row, b, x) - (Pair){K.h[row], -K.c[row]} * x[row];
+    Pair r = remainder_at(&K, 0, row, b, x) - (Pair){K.h[row], -K.c[row]} * x[row];
     r -= K.a[row] * (Pair){x[row][1], x[row][0]};
-    for (PetscInt k = P->i[row]; k < P->i[row + 1]; k++) coarse[P->j[k]] += P->v[k] * r;
+    for (PetscInt k = P.i[row]; k < P.i[row + 1]; k++) coarse[P.j[k]] += P.v[k] * r;
   }
   return PETSC_SUCCESS;
 }

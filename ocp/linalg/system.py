@@ -4,8 +4,8 @@
     [ L_uy         L_uu + D_u   Bᵀ ] [du] = r        + rank-one terms
     [ A            B            0  ] [dp]
 
-GMRES works on exactly this operator, with some controls held. All approximations live in its
-left preconditioner, so the residual that it sees estimates the error of the step.
+The iteration works on exactly this operator, with some controls held. All approximations live in
+its preconditioner.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import proxy
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,25 +22,9 @@ from .blocks import Blocks, RankOne, Structure
 from .border import Border
 from .elimination import Elimination
 from .inverses import LinearSolveError
+from .iteration import Iteration
 from .matrices import Diagonal, Matrix, Sparse
 from .vectors import Array
-
-KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 80}
-
-
-class _Shell:
-    """The context of PETSc's Python matrix and preconditioner."""
-
-    def __init__(self, system: NewtonSystem) -> None:
-        self.system = proxy(system)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        unit = self.system._unit
-        np.multiply(unit, self.system._multiply(unit * x.array_r), out=y.array)
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        unit = self.system._unit
-        np.divide(self.system._precondition(x.array_r / unit), unit, out=y.array)
 
 
 class NewtonSystem:
@@ -55,13 +38,15 @@ class NewtonSystem:
         self._prefix = OptionsManager({}, "ocp_" if prefix is None else prefix).options_prefix
         self._preferred = self._core = Elimination(structure, self._parameters, self._prefix)
         self._fallback: Elimination | None = None
-        self._solvers: dict[tuple[bool, int], tuple[PETSc.KSP, OptionsManager]] = {}
+        self._iterations: dict[tuple[bool, int], Iteration] = {}
         self._pins = structure.pins()
         self.iterations = 0  # Krylov steps so far
 
     def reset(self) -> None:
         """Forget that an earlier solve had to fall back."""
         self._core, self._fallback = self._preferred, None
+        for iteration in self._iterations.values():
+            iteration.reset()
 
     @property
     def name(self) -> str:
@@ -120,7 +105,7 @@ class NewtonSystem:
         self._dense = [layout.join(u=numbers == k + 1) for k in range(count)]
         self._dense += [layout.join(**{part: pin}) for pin in self._pins for part in "yp"]
         columns = [self._reduced(vector) for vector in self._dense]
-        columns += [structure.reduce(term.vector) for term in self._terms]
+        columns += [structure.reduce(term.vector.copy()) for term in self._terms]
         columns += [layout.join(**{part: z}) for z in structure.nullspace for part in "yp"]
         corner = np.zeros((len(columns), len(columns)))
         for i, vector in enumerate(self._dense):
@@ -133,7 +118,7 @@ class NewtonSystem:
         a, b, _ = core.units
         unit = layout.join(a, core.control_unit, b)
         extra = [1 / (self.ranks.norm(solved / unit) or 1.0) for solved in border.solved]
-        self._unit = self._packed(unit, np.array(extra))
+        self.unit = self._packed(unit, np.array(extra))
 
     def convex(self) -> bool:
         """Whether the Hessian is positive on the steps that keep the linearised equation."""
@@ -164,76 +149,27 @@ class NewtonSystem:
         if move is not None:
             given[layout.u] = np.where(self._free, 0.0, move)
             rhs = rhs - self._blocks.apply(layout, structure.extend(given))
-        rhs = structure.reduce(rhs)
+        rhs = structure.reduce(rhs.copy() if move is None else rhs)
         extra = [self.ranks.dot(vector, rhs) for vector in self._dense]
         extra += [-self.ranks.dot(term.vector, given) for term in self._terms]
         extra += [0.0] * (2 * len(self._pins))
         packed = self._packed(rhs * self._mask, np.array(extra))
         if not np.isfinite(self.ranks.sum(packed)):
             raise LinearSolveError("the residual is not finite")
-        while (solution := self._krylov(packed, rtol)) is None:
+        while (solution := self._iterate(packed, rtol)) is None:
             self._fall_back()
         step, values = self._unpacked(solution)
         for vector, value in zip(self._dense, values, strict=False):
             step += value * vector
         return structure.extend(step) + given
 
-    def _krylov(self, rhs: Array, rtol: float) -> Array | None:
-        """GMRES, run again on the true residual where its own estimate was too hopeful."""
-        if self.exact or "ksp_rtol" in self._solver(rhs.size)[1].parameters:
-            return self._gmres(rhs, min(rtol, 1e-8))[0]
-        solution, residual, length = np.zeros(rhs.size), rhs, self.ranks.norm(self._unit * rhs)
-        tolerance = rtol
-        for _ in range(4):
-            correction, estimate = self._gmres(residual, tolerance)
-            if correction is None:
-                return None
-            solution += correction
-            residual = rhs - self._multiply(solution)
-            size, defect = (
-                self.ranks.norm(solution / self._unit),
-                self.ranks.norm(self._unit * residual),
-            )
-            if estimate <= 10 * rtol * size and defect <= max(100 * rtol, 1e-5) * length:
-                return solution
-            tolerance = max(rtol, 1e-4)
-        return None
-
-    def _gmres(self, rhs: Array, rtol: float) -> tuple[Array | None, float]:
-        """The solution, if there is one, and the norm of its preconditioned residual."""
-        ksp, options = self._solver(rhs.size)
-        if "ksp_rtol" not in options.parameters:
-            ksp.setTolerances(rtol=rtol)
-        x, b = ksp.getOperators()[0].createVecs()
-        b.array[:] = self._unit * rhs
-        with options.inserted_options():
-            ksp.solve(b, x)
-        self.iterations += ksp.getIterationNumber()
-        solution = self._unit * x.array_r
-        x.destroy(), b.destroy()
-        failed = ksp.getConvergedReason() < 0 or not np.isfinite(self.ranks.sum(solution))
-        estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        return None if failed else solution, ksp.getResidualNorm() * estimated
-
-    def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
-        key = self._fallback is not None, self._border.size
-        if key not in self._solvers:
-            options = OptionsManager(KRYLOV_OPTIONS | self._core.parameters, self._core.prefix)
-            shell, comm = _Shell(self), self.ranks.comm
-            operator = PETSc.Mat().createPython(((size, None), (size, None)), shell, comm=comm)
-            operator.setUp()
-            ksp = PETSc.KSP().create(comm)
-            ksp.setOperators(operator)
-            ksp.setOptionsPrefix(options.options_prefix)
-            ksp.setTolerances(atol=0.0)
-            pc = ksp.getPC()
-            pc.setOptionsPrefix(options.options_prefix + "elimination_")
-            pc.setType("python")
-            pc.setPythonContext(shell)
-            with options.inserted_options():
-                ksp.setFromOptions()
-            self._solvers[key] = ksp, options
-        return self._solvers[key]
+    def _iterate(self, rhs: Array, rtol: float) -> Array | None:
+        key, core = (self._fallback is not None, self._border.size), self._core
+        if key not in self._iterations:
+            self._iterations[key] = Iteration(self.ranks, self, core.parameters, core.prefix)
+        solution = self._iterations[key].solve(rhs, rtol, core.exact)
+        self.iterations += self._iterations[key].count
+        return solution
 
     def _packed(self, vector: Array, extra: Array) -> Array:
         """Rank 0 keeps the border's entries."""
@@ -248,7 +184,7 @@ class NewtonSystem:
         d = d if structure.lift.is_zero else structure.extend(d.copy())
         return structure.reduce(self._blocks.apply(self.layout, d))
 
-    def _multiply(self, packed: Array) -> Array:
+    def multiply(self, packed: Array) -> Array:
         d, extra = self._unpacked(packed)
         image, border = self._reduced(d), self._border
         image *= self._mask
@@ -256,5 +192,5 @@ class NewtonSystem:
             return image
         return self._packed(image + extra @ border.columns, border.dots(d) + border.corner @ extra)
 
-    def _precondition(self, packed: Array) -> Array:
+    def precondition(self, packed: Array) -> Array:
         return self._packed(*self._border.solve(*self._unpacked(packed)))
