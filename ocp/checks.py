@@ -86,6 +86,7 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
     model, start = level.model, level.model.read()
     try:
         model.refresh()
+        model.check_regular()
         tests = taylor_tests(model, start)
         ranks, box, blocks = model.ranks, model.box, model.blocks()
         work = Workspace(model, level.system(solver), solver.rtol, solver.atol)

@@ -18,8 +18,11 @@ from ..linalg.vectors import Array, Ranks
 from ..model.expressions import is_real
 
 
-def empty_matrix(ranks: Ranks, form: ufl.Form) -> Any:
-    """A matrix for ``form``; None, and so Firedrake's own, unless its pattern is the cells'."""
+def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> Any:
+    """A matrix for ``form`` that, if ``lean``, takes no zeros.
+
+    The result is None, which leaves the task to Firedrake, unless the pattern is the cells'.
+    """
     test, trial = spaces = [argument.function_space() for argument in form.arguments()]
     mesh = test.mesh()
     regions = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
@@ -39,6 +42,7 @@ def empty_matrix(ranks: Ranks, form: ufl.Form) -> Any:
         matrix.handle.sizes, matrix.handle.getBlockSizes(), room, comm=ranks.comm
     )
     mat.setLGMap(*(dofs.lgmap for dofs in sets))
+    mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, lean)
     return fd.matrix.Matrix(form, matrix)
 
 

@@ -117,7 +117,8 @@ class Assembler:
         if (factor := forms.mass_factor(form)) is not None:
             mass = self._mass(column.function_space())
             return self.piece(lambda: mass().weighted(float(factor)).simplified(), inputs(form))
-        assemble = _lazy_matrix(ranks, form)
+        lean = not column.ufl_shape and inputs(form).isdisjoint(self.unknowns)
+        assemble = _lazy_matrix(ranks, form, lean)
         return self.piece(lambda: Sparse(ranks, assemble()).simplified(), inputs(form))
 
     def _mass(self, space: Any) -> Piece[Matrix]:
@@ -158,17 +159,22 @@ def _lazy(form: ufl.Form) -> Callable[[], Any]:
     return lambda: assembler().assemble()
 
 
-def _lazy_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], PETSc.Mat]:
-    """The same for a bilinear form, whose matrix is overwritten by each call."""
+def _lazy_matrix(ranks: Ranks, form: ufl.Form, lean: bool = False) -> Callable[[], PETSc.Mat]:
+    """The same for a bilinear form, whose matrix each call overwrites.
+
+    A ``lean`` matrix stores no zeros, of which right angles give many. Since its pattern then
+    depends on the data, each call makes a new one.
+    """
     kept: dict[str, Any] = {}
 
     def assemble() -> PETSc.Mat:
-        if kept:
+        if "assembler" not in kept:
+            kept["assembler"] = get_assembler(form, mat_type="aij", needs_zeroing=False)
+        if "matrix" in kept and not lean:
             kept["matrix"].petscmat.zeroEntries()
-            return kept["assembler"].assemble(tensor=kept["matrix"]).petscmat
-        assembler = get_assembler(form, mat_type="aij", needs_zeroing=False)
-        matrix = assembler.assemble(tensor=empty_matrix(ranks, form))
-        kept.update(assembler=assembler, matrix=matrix)
-        return matrix.petscmat
+        else:
+            kept["matrix"] = empty_matrix(ranks, form, lean)
+        kept["matrix"] = kept["assembler"].assemble(tensor=kept["matrix"])
+        return kept["matrix"].petscmat
 
     return assemble

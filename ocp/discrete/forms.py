@@ -15,7 +15,8 @@ from ..model.expressions import depends, is_lagrange, is_real, nodes
 
 EMPTY = ufl.Form([])
 ARITHMETIC = tuple(
-    getattr(ufl.classes, name) for name in ("RealValue", "Sum", "Product", "Division", "Power", "Conj")
+    getattr(ufl.classes, name)
+    for name in ("RealValue", "Sum", "Product", "Division", "Power", "Conj")
 )
 
 

@@ -133,8 +133,6 @@ class Model:
         for limit in self.limits:
             limit.refresh()
         self._check_state_bounds(self.given_nodes())
-        if self.constant_operator:
-            self.check_regular()
 
     def given_nodes(self) -> Array:
         """The mask of the Dirichlet entries that no control moves."""
@@ -157,9 +155,12 @@ class Model:
                 )
                 check_order(lower[own], upper[own], limit.space, name)
 
-    def check_regular(self) -> None:
-        """Raise if the linearised state equation is singular where the model now is."""
-        if (A := self._A()) is not self._checked:
+    def check_regular(self, here: bool = False) -> None:
+        """Raise if the linearised state equation is singular.
+
+        One that depends on the unknowns is checked only if ``here``, where the model now is.
+        """
+        if (here or self.constant_operator) and (A := self._A()) is not self._checked:
             if not np.isfinite(self.ranks.sum(A @ np.ones(A.shape[1]))):
                 raise ProblemError("pde is NaN or infinite; check its coefficients")
             kernel.check_regular(A, self.structure, self.space)

@@ -19,8 +19,7 @@ from .vectors import Array
 
 # Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
 ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
-import os
-MASS_STEPS = int(os.environ.get("MS",4))
+MASS_STEPS = 5  # they invert a mass matrix to about 1%, which matches a V-cycle
 
 
 class Elimination:

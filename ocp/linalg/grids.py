@@ -122,9 +122,14 @@ class Grids:
 
         def make() -> Matrix:
             sums = block @ np.ones(block.shape[1]) if weak and not block.is_zero else None
-            if sums is None or (isinstance(block, Sparse) and self.ranks.any(np.abs(sums) < 0.99 * np.abs(block.diagonal()))):
+            if sums is None or (
+                isinstance(block, Sparse)
+                and self.ranks.any(np.abs(sums) < 0.99 * np.abs(block.diagonal()))
+            ):
                 return block.projected(self.prolongations[level - 1]) if level else block
-            return Diagonal(self.ranks, self.prolongations[level - 1].mult_transpose(sums) if level else sums)
+            return Diagonal(
+                self.ranks, self.prolongations[level - 1].mult_transpose(sums) if level else sums
+            )
 
         return self._remember(f"{name} {level} {weak}", block, make)
 

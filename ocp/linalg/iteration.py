@@ -15,8 +15,7 @@ from petsctools import OptionsManager
 from .vectors import Array, Ranks
 
 KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 80}
-import os
-QUICK = float(os.environ.get("QK",0.15))  # corrections that shrink at least this fast leave little for GMRES to gain
+QUICK = 0.15  # corrections that shrink at least this fast leave little for GMRES to gain
 
 
 class Operator(Protocol):
@@ -34,7 +33,9 @@ class _Shell:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         unit, image = self.operator.unit, y.array
-        np.multiply(unit, self.operator.multiply(np.multiply(unit, x.array_r, out=image)), out=image)
+        np.multiply(
+            unit, self.operator.multiply(np.multiply(unit, x.array_r, out=image)), out=image
+        )
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         unit, step = self.operator.unit, y.array
@@ -118,7 +119,9 @@ class Iteration:
         if "ksp_rtol" not in options.parameters:
             ksp.setTolerances(rtol=rtol)
         solution = np.zeros(rhs.size)
-        x, b = (PETSc.Vec().createWithArray(v, comm=self.ranks.comm) for v in (solution, unit * rhs))
+        x, b = (
+            PETSc.Vec().createWithArray(v, comm=self.ranks.comm) for v in (solution, unit * rhs)
+        )
         with options.inserted_options():
             ksp.solve(b, x)
         x.destroy(), b.destroy()

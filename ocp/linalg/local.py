@@ -50,4 +50,6 @@ class LocalRows:
 
     def number_for(self, vector: Pairs) -> None:
         """Let the other ranks' columns point at the vector's ghosts."""
-        self._columns[self._foreign] = len(vector.own) + np.searchsorted(vector.ghosts, self._numbers)
+        self._columns[self._foreign] = len(vector.own) + np.searchsorted(
+            vector.ghosts, self._numbers
+        )

@@ -195,7 +195,10 @@ class Sparse(Matrix):
         return self._apply(self.mat.multTranspose, x, self.shape[1])
 
     def diagonal(self) -> Array:
-        return self.mat.getDiagonal().array.copy()
+        values = np.empty(self.shape[0])
+        self.mat.getDiagonal(target := self.vec(values))
+        target.destroy()
+        return values
 
     def stored(self) -> list[Array]:
         """Views of the values in the rank's own columns and in the others."""
@@ -305,11 +308,16 @@ class Weighted(Sparse):
     def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
         sides = _times(left, self.left), _times(right, self.right)
         return self.core.scaled(
-            *(s if s is None else np.broadcast_to(s, n) for s, n in zip(sides, self.shape, strict=True))
+            *(
+                s if s is None else np.broadcast_to(s, n)
+                for s, n in zip(sides, self.shape, strict=True)
+            )
         )
 
     def __abs__(self) -> Matrix:
-        return abs(self.core).weighted(*(s if s is None else abs(s) for s in (self.left, self.right)))
+        return abs(self.core).weighted(
+            *(s if s is None else abs(s) for s in (self.left, self.right))
+        )
 
 
 def _times(a: Any, b: Any) -> Any:

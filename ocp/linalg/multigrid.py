@@ -39,7 +39,13 @@ class Multigrid(Inverse):
     def __init__(self, grids: Grids, options: OptionsManager) -> None:
         self.grids, ranks = grids, grids.ranks
         self._levels = [
-            Packed(ranks, held.size, None, blocked=held is not grids.held[-1] or not grids.prolongations) for held in grids.held
+            Packed(
+                ranks,
+                held.size,
+                None,
+                blocked=held is not grids.held[-1] or not grids.prolongations,
+            )
+            for held in grids.held
         ]
         super().__init__(ranks, options, self._levels[0])
         self._pairs = [_for_pairs(ranks, P) for P in grids.prolongations]

@@ -19,10 +19,11 @@ from .matrices import Matrix, Sparse
 from .memo import Memo
 from .vectors import Array
 
-import os
-SWEEPS = eval(os.environ.get("SW", "3, 4, 6, 9"))  # before and after the correction, from the finest level down
-WEAK_SWEEPS = int(os.environ.get("WS", 2))
-OMEGA = float(os.environ.get("OM", 1.15))
+# Sweeps before and after the coarse correction. Where H and C are strong the correction is
+# poorer, and more sweeps on the cheaper levels make up for it.
+WEAK_SWEEPS = 2
+STRONG_SWEEPS = 3, 4, 6, 9  # from the finest level down
+OMEGA = 1.15  # the over-relaxation that smooths best on the five- and seven-point Laplacians
 
 
 def relaxes_well(operators: Sequence[Matrix]) -> bool:
@@ -67,7 +68,9 @@ class _Level:
             self.x = Pairs(self.ranks, self.size, np.unique(ghosts))
         for part in rows:
             part.number_for(self.x)
-        operator = np.concatenate([*(p.addresses for p in rows), [d.ctypes.data for d in diagonals]])
+        operator = np.concatenate(
+            [*(p.addresses for p in rows), [d.ctypes.data for d in diagonals]]
+        )
         bind, n, P = self.ranks.native.bind, self.size, self._prolongation.addresses
         b, x, coarse = self.b, self.x.all, self.coarse.all
         self._sweeps = [bind("sweep", operator, n, back, OMEGA, b, x) for back in (0, 1)]
@@ -96,7 +99,7 @@ class Relaxation:
     def __init__(self, grids: Grids, bottom: Inverse) -> None:
         self.grids, self.name, self._bottom = grids, grids.name, bottom
         self._levels = [
-            _Level(P, SWEEPS[min(k, len(SWEEPS) - 1)]) for k, P in enumerate(grids.prolongations)
+            _Level(P, STRONG_SWEEPS[: k + 1][-1]) for k, P in enumerate(grids.prolongations)
         ]
         self._remember = Memo()
 

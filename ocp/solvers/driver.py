@@ -89,6 +89,7 @@ class Run:
         level = Level.of(self.problem)
         cold = Start(np.concatenate([*values, np.zeros(values[0].size)]))
         level.model.refresh()
+        level.model.check_regular()
         start = (
             self._resumed(level)
             or level.warm_start(cold.z, self.solver)
@@ -105,8 +106,7 @@ class Run:
             ) from None
         self._step = step
         result = self.snapshot(converged=True)
-        if not level.model.constant_operator:
-            level.model.check_regular()
+        level.model.check_regular(here=True)
         level.model.write(step.z)
         level.remember(step, self.solver)
         return result
@@ -121,11 +121,10 @@ class Run:
         costs = [row["objective"] for row in self.history if row["level"] == level.number]
         if costs and min(costs) < 0 and min(costs[len(costs) // 2 :]) < 2 * min(costs[0], 0):
             return f". The cost had fallen to {min(costs):.3g}, so it may be unbounded below"
-        if not level.model.constant_operator:
-            try:
-                level.model.check_regular()
-            except ProblemError as error:
-                return f". At the last iterate, {error}"
+        try:
+            level.model.check_regular(here=True)
+        except ProblemError as error:
+            return f". At the last iterate, {error}"
         return ""
 
     def _nested(self, level: Level, cold: Start, top: bool) -> Start:
