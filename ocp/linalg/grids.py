@@ -1,13 +1,11 @@
-"""The levels of multigrid, and the blocks of ``[[H, Aᵀ], [A, −C]]`` on them.
+"""The levels of multigrid, and the state operator ``A`` on each.
 
 State and adjoint use the state's prolongations: the mesh hierarchy's as far as it goes, and
-below it those of smoothed aggregation on ``A``. Coarse blocks are Galerkin products, formed again
-only when the block changes.
+below it those of smoothed aggregation on ``A``. Coarse operators are Galerkin products, formed
+again only when ``A`` changes.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,7 +17,6 @@ from .memo import Memo
 from .vectors import Array, Ranks
 
 COARSEST = 1500  # state unknowns that are left to MUMPS
-WEAK = 1e-3  # up to this size of HC over A², a level's H and C may be lumped
 
 
 def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
@@ -29,13 +26,6 @@ def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
     A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
     return A
-
-
-class LevelBlocks(NamedTuple):
-    H: Matrix
-    A: Matrix
-    C: Matrix
-    weak: bool  # A dwarfs the others
 
 
 class Grids:
@@ -97,41 +87,6 @@ class Grids:
             size = self.ranks.max(np.abs(coarse.diagonal()))
             levels.append(with_unit_rows(coarse, self.held[level], size))
         return levels
-
-    @PETSc.Log.EventDecorator("ocp.coarsen")
-    def blocks(self, H: Matrix, A: Matrix, C: Matrix) -> list[LevelBlocks]:
-        """``H``, ``A`` and ``C`` on each level.
-
-        On fine levels ``A`` usually dwarfs the others. Row sums then serve for them, and cost next
-        to nothing. Where they are strong, as a penalty on a curve is, lumping would stiffen them.
-        """
-        levels = []
-        for level, operator in enumerate(self.operators(A)):
-            weak = self._weak(H, operator, C, 16.0 if level else 1.0)
-            H, C = self._lowered("H", H, level, weak), self._lowered("C", C, level, weak)
-            levels.append(LevelBlocks(H, operator, C, weak))
-        return levels
-
-    def _weak(self, H: Matrix, A: Matrix, C: Matrix, growth: float) -> bool:
-        """``H`` and ``C`` may be those of the level above; ``growth`` allows for that."""
-        h, c = (self.ranks.max(np.abs(block.diagonal())) for block in (H, C))
-        return growth * h * c <= WEAK * self.ranks.min(np.abs(A.diagonal())) ** 2
-
-    def _lowered(self, name: str, block: Matrix, level: int, weak: bool) -> Matrix:
-        """A block of the level above, or the given one for level 0, as this level holds it."""
-
-        def make() -> Matrix:
-            sums = block @ np.ones(block.shape[1]) if weak and not block.is_zero else None
-            if sums is None or (
-                isinstance(block, Sparse)
-                and self.ranks.any(np.abs(sums) < 0.99 * np.abs(block.diagonal()))
-            ):
-                return block.projected(self.prolongations[level - 1]) if level else block
-            return Diagonal(
-                self.ranks, self.prolongations[level - 1].mult_transpose(sums) if level else sums
-            )
-
-        return self._remember(f"{name} {level} {weak}", block, make)
 
 
 def _null_space(ranks: Ranks, modes: list[Array]) -> PETSc.NullSpace:

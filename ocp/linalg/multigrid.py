@@ -12,6 +12,7 @@ from .grids import Grids
 from .inverses import Inverse, mumps_options, negative_pivots, saddle
 from .matrices import Matrix, Sparse
 from .packed import Packed
+from .reactions import Reactions
 from .vectors import Ranks
 
 
@@ -48,6 +49,7 @@ class Multigrid(Inverse):
             for held in grids.held
         ]
         super().__init__(ranks, options, self._levels[0])
+        self._reactions = Reactions(grids)
         self._pairs = [_for_pairs(ranks, P) for P in grids.prolongations]
 
     @property
@@ -56,8 +58,8 @@ class Multigrid(Inverse):
 
     def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
         self.units = a, b
-        for level, blocks in zip(self._levels, self.grids.blocks(H, A, C), strict=True):
-            level.update(saddle(blocks.H, blocks.A, blocks.C, a, b))
+        for level, blocks in zip(self._levels, self._reactions.levels(H, A, C), strict=True):
+            level.update(saddle(blocks.H.whole, blocks.A, blocks.C.whole, a, b))
         self._set_up([level.mat for level in self._levels])
 
     def _configure(self) -> None:

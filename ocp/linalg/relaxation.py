@@ -12,18 +12,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from .grids import Grids, LevelBlocks
+from .grids import Grids
 from .inverses import Inverse
 from .local import LocalRows, Pairs
 from .matrices import Matrix, Sparse
 from .memo import Memo
+from .reactions import LevelBlocks, Reactions
 from .vectors import Array
 
-# Sweeps before and after the coarse correction. Where H and C are strong the correction is
-# poorer, and more sweeps on the cheaper levels make up for it.
-WEAK_SWEEPS = 2
-STRONG_SWEEPS = 3, 4, 6, 9  # from the finest level down
-OMEGA = 1.15  # the over-relaxation that smooths best on the five- and seven-point Laplacians
+SWEEPS = 2  # before the coarse correction, and again after it
+SEAM_SWEEPS, SEAM_WIDTH = 10, 4  # further ones, over this many layers on each side of a seam
+OMEGA = 1.15  # the over-relaxation that smooths the five- and seven-point Laplacians best
 
 
 def relaxes_well(operators: Sequence[Matrix]) -> bool:
@@ -43,11 +42,25 @@ def relaxes_well(operators: Sequence[Matrix]) -> bool:
     return True
 
 
+def _seam(A: Matrix, stiff: Array) -> Array | None:
+    """The nodes near the edge of the stiff ones, if there is such an edge.
+
+    A coarser level misplaces the edge by up to a cell, which spoils its correction there.
+    """
+    if not (A.ranks.any(stiff) and A.ranks.any(~stiff)):
+        return None
+    links = abs(A)
+    near = (links @ stiff) * (links @ ~stiff)
+    for _ in range(SEAM_WIDTH - 1):
+        near = links @ (near > 0)
+    return np.flatnonzero(near).astype(PETSc.IntType)
+
+
 class _Level:
     """The smoother of one level, and its transfers from and to the next one down."""
 
-    def __init__(self, prolongation: Matrix, sweeps: int) -> None:
-        self.ranks, self._strong_sweeps = prolongation.ranks, sweeps
+    def __init__(self, prolongation: Matrix) -> None:
+        self.ranks = prolongation.ranks
         self.size, coarse = prolongation.shape
         self._prolongation = LocalRows(prolongation, square=False)
         self.coarse = Pairs(self.ranks, coarse, self._prolongation.ghosts)
@@ -57,12 +70,14 @@ class _Level:
         self._remember = Memo()
 
     def update(self, level: LevelBlocks, symmetric: bool) -> None:
-        H, A, C, weak = level
-        self.sweeps = WEAK_SWEEPS if weak else self._strong_sweeps
-        remember, blocks = self._remember, {"A": A, "H": H, "C": C}
-        rows = [remember(name, M, lambda M=M: LocalRows(M)) for name, M in blocks.items()]
-        diagonals = [part.diagonal for part in rows]
-        rows.insert(1, remember("At", A, lambda: LocalRows(None if symmetric else A.transposed())))
+        remember, A = self._remember, level.A
+        rows = [
+            remember("A", A, lambda: LocalRows(A)),
+            remember("At", A, lambda: LocalRows(None if symmetric else A.transposed())),
+            remember("H", level.H, lambda: LocalRows(level.H.rest)),
+            remember("C", level.C, lambda: LocalRows(level.C.rest)),
+        ]
+        self._diagonals = diagonals = rows[0].diagonal, level.H.diagonal, level.C.diagonal
         ghosts = np.concatenate([part.ghosts for part in rows])
         if self.ranks.any(~np.isin(ghosts, self.x.ghosts)):
             self.x = Pairs(self.ranks, self.size, np.unique(ghosts))
@@ -73,7 +88,13 @@ class _Level:
         )
         bind, n, P = self.ranks.native.bind, self.size, self._prolongation.addresses
         b, x, coarse = self.b, self.x.all, self.coarse.all
-        self._sweeps = [bind("sweep", operator, n, back, OMEGA, b, x) for back in (0, 1)]
+        plan = [(n, None)] * SWEEPS
+        if (seam := _seam(A, level.stiff)) is not None:
+            plan = [(seam.size, seam)] * SEAM_SWEEPS + plan
+        self._sweeps = [
+            [bind("sweep", operator, *nodes, backward, OMEGA, b, x) for nodes in plan]
+            for backward in (False, True)
+        ]
         self._restrict = bind("restrict_residual", operator, n, P, b, x, coarse)
         self._correct = bind("add_correction", n, P, coarse, x)
 
@@ -81,13 +102,13 @@ class _Level:
         """The approximate solution for ``b``. ``below`` gives that of the next level down."""
         x, coarse, (forward, backward) = self.x, self.coarse, self._sweeps
         x.all.fill(0), coarse.all.fill(0)
-        for _ in range(self.sweeps):
-            forward(), x.share()
+        for sweep in forward:
+            sweep(), x.share()
         self._restrict(), coarse.collect()
         coarse.own[:] = below(coarse.own)
         coarse.share(), self._correct()
-        for _ in range(self.sweeps):
-            x.share(), backward()
+        for sweep in backward:
+            x.share(), sweep()
         return x.own
 
 
@@ -98,17 +119,16 @@ class Relaxation:
 
     def __init__(self, grids: Grids, bottom: Inverse) -> None:
         self.grids, self.name, self._bottom = grids, grids.name, bottom
-        self._levels = [
-            _Level(P, STRONG_SWEEPS[: k + 1][-1]) for k, P in enumerate(grids.prolongations)
-        ]
+        self._reactions = Reactions(grids)
+        self._levels = [_Level(P) for P in grids.prolongations]
         self._remember = Memo()
 
     def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
-        *upper, lowest = self.grids.blocks(H, A, C)
+        *upper, lowest = self._reactions.levels(H, A, C)
         symmetric = self._remember("symmetric", A, A.is_symmetric)
         for level, blocks in zip(self._levels, upper, strict=True):
             level.update(blocks, symmetric)
-        self._bottom.update_saddle(lowest.H, lowest.A, lowest.C, a, b)
+        self._bottom.update_saddle(lowest.H.whole, lowest.A, lowest.C.whole, a, b)
 
     @PETSc.Log.EventDecorator("ocp.cycle")
     def apply(self, y: Array, p: Array) -> tuple[Array, Array]:

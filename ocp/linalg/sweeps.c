@@ -42,15 +42,16 @@ INLINE void relax(const Operator *K, int plain, int64_t row, double omega, const
   x[row] = (1 - omega) * x[row] + w * (Pair){c, -h} * r + w * a * (Pair){r[1], r[0]};
 }
 
-/* Solve each node's two equations in turn, and go `omega` times as far. */
-PetscErrorCode sweep(const Operator *op, int64_t n, int64_t backward, double omega, const Pair *b,
-                     Pair *x) {
+/* Solve the two equations of each of n nodes in turn, and go `omega` times as far. Without a
+   list of `nodes`, they are the first n. */
+PetscErrorCode sweep(const Operator *op, int64_t n, const PetscInt *nodes, int64_t backward,
+                     double omega, const Pair *b, Pair *x) {
   const Operator K = *op;
   int64_t first = backward ? n - 1 : 0, end = backward ? -1 : n, step = backward ? -1 : 1;
-  if (K.At.i || K.H.i || K.C.i)
-    for (int64_t row = first; row != end; row += step) relax(&K, 0, row, omega, b, x);
+  if (nodes || K.At.i || K.H.i || K.C.i)
+    for (int64_t k = first; k != end; k += step) relax(&K, 0, nodes ? nodes[k] : k, omega, b, x);
   else
-    for (int64_t row = first; row != end; row += step) relax(&K, 1, row, omega, b, x);
+    for (int64_t k = first; k != end; k += step) relax(&K, 1, k, omega, b, x);
   return PETSC_SUCCESS;
 }
 
