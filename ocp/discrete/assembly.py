@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 import firedrake as fd
@@ -18,7 +18,7 @@ from ..linalg.vectors import Array, Ranks
 from ..model.expressions import inputs, is_real
 from . import forms
 from .allocation import empty_matrix
-from .fields import read, size
+from .fields import read, size, view
 
 T = TypeVar("T")
 
@@ -71,6 +71,11 @@ class Assembler:
             if not piece.sources.isdisjoint(changed):
                 piece.value = []
 
+    def forget(self) -> None:
+        """Free all values. They come back when they are asked for."""
+        for piece in self._pieces:
+            piece.value = []
+
     def poll(self) -> None:
         """Notice data that changed, on any rank, since the last call."""
         sources = sorted(self._checksums, key=lambda s: (isinstance(s, fd.Constant), s.count()))
@@ -93,7 +98,7 @@ class Assembler:
         (form,) = parts
         assemble = _lazy(form)
         return self.piece(
-            lambda: np.zeros(length) if form.empty() else read(assemble()), inputs(form)
+            lambda: np.zeros(length) if form.empty() else view(assemble()), inputs(form)
         )
 
     def jacobian(self, parts: Sequence[ufl.Form], row: Any, column: Any) -> Piece[Matrix]:
@@ -113,20 +118,20 @@ class Assembler:
             return self.piece(lambda: Matrix(ranks, shape), ())
         if forms.is_pointwise(form):
             sums = _lazy(ufl.replace(form, {form.arguments()[1]: ufl.as_ufl(1.0)}))
-            return self.piece(lambda: Diagonal(ranks, read(sums())), inputs(form))
+            return self.piece(lambda: Diagonal(ranks, view(sums())), inputs(form))
         if (factor := forms.mass_factor(form)) is not None:
             mass = self._mass(column.function_space())
             return self.piece(lambda: mass().weighted(float(factor)).simplified(), inputs(form))
-        lean = not column.ufl_shape and inputs(form).isdisjoint(self.unknowns)
-        assemble = _lazy_matrix(ranks, form, lean)
+        if not column.ufl_shape and inputs(form).isdisjoint(self.unknowns):
+            return self.piece(lambda: _lean_matrix(ranks, form).simplified(), inputs(form))
+        assemble = _lazy_matrix(ranks, form)  # its pattern must last, for symbolic factorisations
         return self.piece(lambda: Sparse(ranks, assemble()).simplified(), inputs(form))
 
     def _mass(self, space: Any) -> Piece[Matrix]:
         """A tracking problem holds this matrix three times over."""
         if space not in self._masses:
             form = fd.TrialFunction(space) * fd.TestFunction(space) * ufl.dx
-            assemble, ranks = _lazy_matrix(self.ranks, form), self.ranks
-            self._masses[space] = self.piece(lambda: Sparse(ranks, assemble()), ())
+            self._masses[space] = self.piece(partial(_lean_matrix, self.ranks, form), ())
         return self._masses[space]
 
     def linear_map(self, expression: Any, source: Any, target: Any) -> Piece[Matrix]:
@@ -159,22 +164,26 @@ def _lazy(form: ufl.Form) -> Callable[[], Any]:
     return lambda: assembler().assemble()
 
 
-def _lazy_matrix(ranks: Ranks, form: ufl.Form, lean: bool = False) -> Callable[[], PETSc.Mat]:
-    """The same for a bilinear form, whose matrix each call overwrites.
-
-    A ``lean`` matrix stores no zeros, of which right angles give many. Since its pattern then
-    depends on the data, each call makes a new one.
-    """
+def _lazy_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], PETSc.Mat]:
+    """The same for a bilinear form, whose matrix each call overwrites."""
     kept: dict[str, Any] = {}
 
     def assemble() -> PETSc.Mat:
-        if "assembler" not in kept:
-            kept["assembler"] = get_assembler(form, mat_type="aij", needs_zeroing=False)
-        if "matrix" in kept and not lean:
+        if kept:
             kept["matrix"].petscmat.zeroEntries()
-        else:
-            kept["matrix"] = empty_matrix(ranks, form, lean)
-        kept["matrix"] = kept["assembler"].assemble(tensor=kept["matrix"])
-        return kept["matrix"].petscmat
+            return kept["assembler"].assemble(tensor=kept["matrix"]).petscmat
+        assembler = get_assembler(form, mat_type="aij", needs_zeroing=False)
+        matrix = assembler.assemble(tensor=empty_matrix(ranks, form, lean=False))
+        kept.update(assembler=assembler, matrix=matrix)
+        return matrix.petscmat
 
     return assemble
+
+
+def _lean_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
+    """A new matrix that stores no zeros, of which right angles give many."""
+    assembler = get_assembler(form, mat_type="aij", needs_zeroing=False)
+    roomy = assembler.assemble(tensor=empty_matrix(ranks, form, lean=True)).petscmat
+    tight = roomy.copy()
+    roomy.destroy()
+    return Sparse(ranks, tight)

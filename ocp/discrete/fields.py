@@ -21,6 +21,12 @@ def read(function: Any) -> Array:
     return np.concatenate([np.ravel(part.dat.data_ro) for part in function.subfunctions])
 
 
+def view(function: Any) -> Array:
+    """``read`` for a Function that nothing will change, without a copy if it can."""
+    whole = len(function.subfunctions) == 1 and not is_real(function)
+    return function.dat.data_ro.ravel() if whole else read(function)
+
+
 def write(function: Any, values: Array) -> Any:
     if is_real(function):
         function.dat.data_wo[...] = function.comm.bcast(values).reshape(function.dat.shape)

@@ -111,9 +111,9 @@ class Limit(ABC):
         top, bottom = self.ranks.max(values), self.ranks.min(values)
         return max(top - bottom, 1e-4 * max(abs(top), abs(bottom)))
 
-    def rounding(self, z: Array, values: Array, active: Array) -> Array:
-        """``|g′|ᵀ w |g′| |z|`` over the active points: it scales a penalty's rounding error."""
-        return np.abs(self.pull(active * values))
+    def rounding(self, z: Array, values: Array, gamma: Array) -> Array:
+        """``|g′|ᵀ w γ |g′| |z|``, with γ zero at inactive points: a penalty's rounding scale."""
+        return np.abs(self.pull(gamma * values))
 
 
 class NodalLimit(Limit):
@@ -286,10 +286,10 @@ class NormLimit(Limit):
     def extent(self, values: Array) -> float:
         return self.ranks.max(self.magnitude(values))
 
-    def rounding(self, z: Array, values: Array, active: Array) -> Array:
+    def rounding(self, z: Array, values: Array, gamma: Array) -> Array:
         G = self._magnitudes()
         sizes = (G @ np.abs(z[self.layout.y])).reshape(-1, self.width)
-        return self.layout.join(G.mult_transpose((self.weights * active * sizes).ravel()))
+        return self.layout.join(G.mult_transpose((self.weights * gamma * sizes).ravel()))
 
     def multiplier(self, force: Array) -> Any:
         """The length of the force at the points; on ``ds`` its mean over each cell's facets."""

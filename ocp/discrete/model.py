@@ -134,6 +134,9 @@ class Model:
             limit.refresh()
         self._check_state_bounds(self.given_nodes())
 
+    def release(self) -> None:
+        self._assembler.forget()
+
     def given_nodes(self) -> Array:
         """The mask of the Dirichlet entries that no control moves."""
         lift = self.structure.lift

@@ -48,6 +48,8 @@ class Grids:
             modes = [sharp.mult_transpose(mode) for mode in modes]
             if ranks.sum(held.size) <= COARSEST:
                 break
+        # So many levels below the finest interpolate by taking means, as lumping assumes.
+        self.averaging = len(self.prolongations) * all(abs(P) is P for P in self.prolongations)
         self.name = "geometric multigrid" if self.prolongations else "algebraic multigrid"
         if ranks.sum(self.held[-1].size) > 2 * COARSEST or not self.prolongations:
             self._aggregate(self.operators(A)[-1], structure.block_size, modes, prefix)

@@ -268,18 +268,16 @@ class Sparse(Matrix):
         return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
 
     def __abs__(self) -> Matrix:
-        return self if self._nonnegative else self._magnitudes
-
-    @cached_property
-    def _nonnegative(self) -> bool:
-        return self.ranks.min([values.min() for values in self.stored()]) >= 0
-
-    @cached_property
-    def _magnitudes(self) -> Matrix:
+        if self._nonnegative:
+            return self
         result = Sparse(self.ranks, self.mat.copy())
         for values in result.stored():
             np.abs(values, out=values)
         return result
+
+    @cached_property
+    def _nonnegative(self) -> bool:
+        return self.ranks.min([values.min() for values in self.stored()]) >= 0
 
 
 class Weighted(Sparse):

@@ -49,7 +49,7 @@ class Multigrid(Inverse):
             for held in grids.held
         ]
         super().__init__(ranks, options, self._levels[0])
-        self._reactions = Reactions(grids)
+        self._reactions = Reactions(grids, lumping=False)
         self._pairs = [_for_pairs(ranks, P) for P in grids.prolongations]
 
     @property

@@ -8,7 +8,7 @@ state's slope as well as its value. Those nodes get Galerkin products.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from .grids import Grids
 from .matrices import Diagonal, Matrix, Sparse
 from .memo import Memo
-from .vectors import Array, Ranks
+from .vectors import Array
 
 WEAK = 1e-3  # the largest strength, HC over A², that is lumped
 
@@ -46,10 +46,14 @@ class LevelBlocks:
 
 
 class Reactions:
-    """Takes the blocks down the grids, and forms again only what has changed."""
+    """Takes the blocks down the grids, and forms again only what has changed.
 
-    def __init__(self, grids: Grids) -> None:
+    Without ``lumping``, every node counts as strong.
+    """
+
+    def __init__(self, grids: Grids, lumping: bool) -> None:
         self.grids, self.ranks = grids, grids.ranks
+        self._lumped_levels = grids.averaging * lumping
         self._remember = Memo()
         self._lowered: dict[tuple[str, int], tuple[Reaction, Array, Reaction]] = {}
 
@@ -58,9 +62,7 @@ class Reactions:
         operators, remember = self.grids.operators(A), self._remember
         # A node's strength pairs its own entry of one block with a typical one of the other.
         typical = {
-            name: remember(
-                f"size of {name}", block, lambda b=block: _typical(self.ranks, b.diagonal())
-            )
+            name: remember(f"size of {name}", block, partial(_typical, block))
             for name, block in (("H", C), ("C", H))
         }
         nodes = [self.ranks.sum(operator.shape[0]) for operator in operators]
@@ -68,7 +70,7 @@ class Reactions:
         strengths: dict[str, Array] = {}
         levels = []
         for level, operator in enumerate(operators):
-            weights = remember(f"A {level}", operator, lambda M=operator: _weights(M))
+            weights = remember(f"A {level}", operator, partial(_weights, operator))
             volume = nodes[0] / nodes[level]
             for name, block in (("H", H), ("C", C)):
                 if level:
@@ -98,9 +100,10 @@ class Reactions:
         )
         sums, diagonal = np.abs(lumped.diagonal), np.abs(exact.diagonal)
         unfit = (sums < 0.99 * diagonal) | ((sums - diagonal) * weights > WEAK)
-        return exact if ranks.any(unfit) else lumped
+        return exact if not self._lumped_levels or ranks.any(unfit) else lumped
 
     def _lower(self, name: str, level: int, fine: Reaction, strong: Array) -> Reaction:
+        strong |= level > self._lumped_levels
         old = self._lowered.get((name, level))
         if old and old[0] is fine and not self.ranks.any(old[1] != strong):
             return old[2]
@@ -115,8 +118,9 @@ class Reactions:
         return coarse
 
 
-def _typical(ranks: Ranks, values: Array) -> float:
-    """The geometric mean of the sizes that are not zero."""
+def _typical(block: Matrix) -> float:
+    """The geometric mean of the sizes of the diagonal entries that are not zero."""
+    ranks, values = block.ranks, block.diagonal()
     sizes = np.abs(values[values != 0])
     count = ranks.sum(sizes.size)
     return float(np.exp(ranks.sum(np.log(sizes)) / count)) if count else 0.0

@@ -1,19 +1,20 @@
 """A V-cycle on ``[[H, Aᵀ], [A, −C]]`` that needs no coupled matrix and no factors.
 
 Collective Gauss–Seidel solves the state's and the adjoint's equation of each node together,
-reading the blocks as they are. A new active set changes only diagonals, so there is almost
-nothing to set up. It suits operators whose couplings are about equally strong in all directions.
+reading the blocks as they are. A new active set changes little but diagonals, so there is almost
+nothing to set up. ``relaxes_well`` and ``_Level._unstable`` say where it does not work.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .grids import Grids
-from .inverses import Inverse
+from .inverses import Inverse, LinearSolveError
 from .local import LocalRows, Pairs
 from .matrices import Matrix, Sparse
 from .memo import Memo
@@ -22,11 +23,10 @@ from .vectors import Array
 
 SWEEPS = 2  # before the coarse correction, and again after it
 SEAM_SWEEPS, SEAM_WIDTH = 10, 4  # further ones, over this many layers on each side of a seam
-OMEGA = 1.15  # the over-relaxation that smooths the five- and seven-point Laplacians best
 
 
 def relaxes_well(operators: Sequence[Matrix]) -> bool:
-    """Whether all but a few rows of each level are fit for Gauss–Seidel.
+    """Whether all but a few rows of each level's ``A`` are fit for Gauss–Seidel.
 
     A row is not if its diagonal is far from dominant, as with advection and obtuse cells, or if
     two neighbours all but balance it, as in a stretched cell.
@@ -42,26 +42,11 @@ def relaxes_well(operators: Sequence[Matrix]) -> bool:
     return True
 
 
-def _seam(A: Matrix, stiff: Array) -> Array | None:
-    """The nodes near the edge of the stiff ones, if there is such an edge.
-
-    A coarser level misplaces the edge by up to a cell, which spoils its correction there.
-    """
-    if not (A.ranks.any(stiff) and A.ranks.any(~stiff)):
-        return None
-    links = abs(A)
-    near = (links @ stiff) * (links @ ~stiff)
-    for _ in range(SEAM_WIDTH - 1):
-        near = links @ (near > 0)
-    return np.flatnonzero(near).astype(PETSc.IntType)
-
-
 class _Level:
     """The smoother of one level, and its transfers from and to the next one down."""
 
     def __init__(self, prolongation: Matrix) -> None:
-        self.ranks = prolongation.ranks
-        self.size, coarse = prolongation.shape
+        self.ranks, (self.size, coarse) = prolongation.ranks, prolongation.shape
         self._prolongation = LocalRows(prolongation, square=False)
         self.coarse = Pairs(self.ranks, coarse, self._prolongation.ghosts)
         self._prolongation.number_for(self.coarse)
@@ -70,6 +55,24 @@ class _Level:
         self._remember = Memo()
 
     def update(self, level: LevelBlocks, symmetric: bool) -> None:
+        self._struct = operator = self._operator(level, symmetric)
+        plan: list[tuple[int, Array | None]] = [(self.size, None)] * SWEEPS
+        if self.ranks.any(level.stiff):
+            if self._unstable(level):
+                raise LinearSolveError("Gauss–Seidel would diverge")
+            seam = self._seam(level.stiff)
+            plan = [(seam.size, seam)] * SEAM_SWEEPS * self.ranks.any(seam.size) + plan
+        bind = self.ranks.native.bind
+        P, b, x, coarse = self._prolongation.addresses, self.b, self.x.all, self.coarse.all
+        self._forward, self._backward = (
+            [bind("sweep", operator, *nodes, backward, b, x) for nodes in plan]
+            for backward in (False, True)
+        )
+        self._restrict = bind("restrict_residual", operator, self.size, P, b, x, coarse)
+        self._correct = bind("add_correction", self.size, P, coarse, x)
+
+    def _operator(self, level: LevelBlocks, symmetric: bool) -> Array:
+        """A C struct Operator, whose arrays live until the next call. ``x`` gets its ghosts."""
         remember, A = self._remember, level.A
         rows = [
             remember("A", A, lambda: LocalRows(A)),
@@ -77,38 +80,56 @@ class _Level:
             remember("H", level.H, lambda: LocalRows(level.H.rest)),
             remember("C", level.C, lambda: LocalRows(level.C.rest)),
         ]
-        self._diagonals = diagonals = rows[0].diagonal, level.H.diagonal, level.C.diagonal
         ghosts = np.concatenate([part.ghosts for part in rows])
         if self.ranks.any(~np.isin(ghosts, self.x.ghosts)):
             self.x = Pairs(self.ranks, self.size, np.unique(ghosts))
         for part in rows:
             part.number_for(self.x)
-        operator = np.concatenate(
-            [*(p.addresses for p in rows), [d.ctypes.data for d in diagonals]]
-        )
-        bind, n, P = self.ranks.native.bind, self.size, self._prolongation.addresses
-        b, x, coarse = self.b, self.x.all, self.coarse.all
-        plan = [(n, None)] * SWEEPS
-        if (seam := _seam(A, level.stiff)) is not None:
-            plan = [(seam.size, seam)] * SEAM_SWEEPS + plan
-        self._sweeps = [
-            [bind("sweep", operator, *nodes, backward, OMEGA, b, x) for nodes in plan]
-            for backward in (False, True)
-        ]
-        self._restrict = bind("restrict_residual", operator, n, P, b, x, coarse)
-        self._correct = bind("add_correction", n, P, coarse, x)
+        diagonals = rows[0].diagonal, level.H.diagonal, level.C.diagonal
+        return np.append([part.addresses for part in rows], [d.ctypes.data for d in diagonals])
+
+    def _around(self, first: Array, second: Any = 0.0) -> Array:
+        """Two rows: each node's sums of these over its neighbours, weighted by ``|A|``."""
+        self.x.own[:, 0], self.x.own[:, 1] = first, second
+        self.x.share()
+        self.ranks.native("neighbour_sums", self._struct, self.size, self.x.all, self.b)
+        return self.b.T
+
+    def _unstable(self, level: LevelBlocks) -> bool:
+        """Whether a stiff penalty acts on a node with no free control, beside one that has it.
+
+        The node's adjoint then answers to its neighbour's state, and that to the adjoint, with a
+        gain that neither node's own equations hold in check.
+        """
+        a, h, c = np.abs(level.A.diagonal()), level.H.diagonal, level.C.diagonal
+        return self.ranks.any(h * self._around(c)[0] > 20 * a * (a * a + np.abs(h * c)))
+
+    def _seam(self, stiff: Array) -> Array:
+        """The nodes near the edge of the stiff ones.
+
+        A coarser level misplaces that edge by up to a cell, which spoils its correction there.
+        """
+        near = np.array([stiff, ~stiff])
+        for _ in range(SEAM_WIDTH):
+            near |= self._around(*near) > 0
+        return np.flatnonzero(near[0] & near[1]).astype(PETSc.IntType)
 
     def cycle(self, below: Callable[[Array], Array]) -> Array:
         """The approximate solution for ``b``. ``below`` gives that of the next level down."""
-        x, coarse, (forward, backward) = self.x, self.coarse, self._sweeps
-        x.all.fill(0), coarse.all.fill(0)
-        for sweep in forward:
-            sweep(), x.share()
-        self._restrict(), coarse.collect()
+        x, coarse = self.x, self.coarse
+        x.all.fill(0)
+        for sweep in self._forward:
+            sweep()
+            x.share()
+        coarse.all.fill(0)
+        self._restrict()
+        coarse.collect()
         coarse.own[:] = below(coarse.own)
-        coarse.share(), self._correct()
-        for sweep in backward:
-            x.share(), sweep()
+        coarse.share()
+        self._correct()
+        for sweep in self._backward:
+            x.share()
+            sweep()
         return x.own
 
 
@@ -119,7 +140,7 @@ class Relaxation:
 
     def __init__(self, grids: Grids, bottom: Inverse) -> None:
         self.grids, self.name, self._bottom = grids, grids.name, bottom
-        self._reactions = Reactions(grids)
+        self._reactions = Reactions(grids, lumping=True)
         self._levels = [_Level(P) for P in grids.prolongations]
         self._remember = Memo()
 

@@ -36,22 +36,21 @@ INLINE Pair remainder_at(const Operator *K, int plain, int64_t row, const Pair *
   return r;
 }
 
-INLINE void relax(const Operator *K, int plain, int64_t row, double omega, const Pair *b, Pair *x) {
-  double a = K->a[row], h = K->h[row], c = K->c[row], w = omega / (a * a + h * c);
+INLINE void relax(const Operator *K, int plain, int64_t row, const Pair *b, Pair *x) {
+  double a = K->a[row], h = K->h[row], c = K->c[row], w = 1 / (a * a + h * c);
   Pair r = remainder_at(K, plain, row, b, x);
-  x[row] = (1 - omega) * x[row] + w * (Pair){c, -h} * r + w * a * (Pair){r[1], r[0]};
+  x[row] = w * (Pair){c, -h} * r + w * a * (Pair){r[1], r[0]};
 }
 
-/* Solve the two equations of each of n nodes in turn, and go `omega` times as far. Without a
-   list of `nodes`, they are the first n. */
+/* Solve the two equations of each of n nodes in turn: the listed `nodes`, or else the first n. */
 PetscErrorCode sweep(const Operator *op, int64_t n, const PetscInt *nodes, int64_t backward,
-                     double omega, const Pair *b, Pair *x) {
+                     const Pair *b, Pair *x) {
   const Operator K = *op;
   int64_t first = backward ? n - 1 : 0, end = backward ? -1 : n, step = backward ? -1 : 1;
   if (nodes || K.At.i || K.H.i || K.C.i)
-    for (int64_t k = first; k != end; k += step) relax(&K, 0, nodes ? nodes[k] : k, omega, b, x);
+    for (int64_t k = first; k != end; k += step) relax(&K, 0, nodes ? nodes[k] : k, b, x);
   else
-    for (int64_t k = first; k != end; k += step) relax(&K, 1, k, omega, b, x);
+    for (int64_t k = first; k != end; k += step) relax(&K, 1, k, b, x);
   return PETSC_SUCCESS;
 }
 
@@ -64,6 +63,17 @@ PetscErrorCode restrict_residual(const Operator *op, int64_t n, const Rows *prol
     Pair r = remainder_at(&K, 0, row, b, x) - (Pair){K.h[row], -K.c[row]} * x[row];
     r -= K.a[row] * (Pair){x[row][1], x[row][0]};
     for (PetscInt k = P.i[row]; k < P.i[row + 1]; k++) coarse[P.j[k]] += P.v[k] * r;
+  }
+  return PETSC_SUCCESS;
+}
+
+/* The sums of x over each node's neighbours, weighted by the sizes of their entries in A. */
+PetscErrorCode neighbour_sums(const Operator *K, int64_t n, const Pair *x, Pair *sums) {
+  const Rows A = K->A;
+  for (int64_t row = 0; row < n; row++) {
+    Pair sum = {0, 0};
+    for (PetscInt k = A.i[row]; k < A.i[row + 1]; k++) sum += fabs(A.v[k]) * x[A.j[k]];
+    sums[row] = sum;
   }
   return PETSC_SUCCESS;
 }

@@ -97,7 +97,7 @@ class NewtonSystem:
         core, layout, structure = self._core, self.layout, self.structure
         sparse = self._free & ~structure.parameters
         core.update(self._blocks, sparse, self._direct or self._fallback is not None)
-        self._mask = layout.join(~core.held, sparse, ~core.held)
+        self._mask = np.concatenate([~core.held, sparse, ~core.held])
 
         # The border: unknowns with dense columns, then multipliers of the other dense vectors.
         numbers = np.cumsum(self._free & structure.parameters) * (self._free & structure.parameters)
@@ -145,15 +145,16 @@ class NewtonSystem:
     def solve(self, rhs: Array, rtol: float = 1e-10, move: Array | None = None) -> Array:
         """The step for ``rhs``. Held controls change by ``move``, or not at all."""
         layout, structure = self.layout, self.structure
-        given = np.zeros(layout.size)
-        if move is not None:
-            given[layout.u] = np.where(self._free, 0.0, move)
-            rhs = rhs - self._blocks.apply(layout, structure.extend(given))
-        rhs = structure.reduce(rhs.copy() if move is None else rhs)
+        given = None
+        if move is not None and self.ranks.any(move := np.where(self._free, 0.0, move)):
+            given = structure.extend(layout.join(u=move))
+        rhs = rhs.copy() if given is None else rhs - self._blocks.apply(layout, given)
+        structure.reduce(rhs)
         extra = [self.ranks.dot(vector, rhs) for vector in self._dense]
-        extra += [-self.ranks.dot(term.vector, given) for term in self._terms]
+        extra += [0.0 if given is None else -self.ranks.dot(t.vector, given) for t in self._terms]
         extra += [0.0] * (2 * len(self._pins))
-        packed = self._packed(rhs * self._mask, np.array(extra))
+        rhs *= self._mask
+        packed = self._packed(rhs, np.array(extra))
         if not np.isfinite(self.ranks.sum(packed)):
             raise LinearSolveError("the residual is not finite")
         while (solution := self._iterate(packed, rtol)) is None:
@@ -161,7 +162,8 @@ class NewtonSystem:
         step, values = self._unpacked(solution)
         for vector, value in zip(self._dense, values, strict=False):
             step += value * vector
-        return structure.extend(step) + given
+        structure.extend(step)
+        return step if given is None else np.add(step, given, out=step)
 
     def _iterate(self, rhs: Array, rtol: float) -> Array | None:
         key, core = (self._fallback is not None, self._border.size), self._core

@@ -95,6 +95,7 @@ class Run:
             or level.warm_start(cold.z, self.solver)
             or self._nested(level, cold, True)
         )
+        del cold  # memory peaks on this mesh
         self.finest = True
         try:
             step = self._persist(level, start, self.solver.rtol)

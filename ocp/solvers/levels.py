@@ -64,8 +64,9 @@ class Level:
         return self._system[1]
 
     def release(self) -> None:
-        """Free the factors of a coarse level before the finer ones need the memory."""
+        """Free a coarse level's matrices and factors before the finer ones need the memory."""
         self._system = None
+        self.model.release()
         PETSc.garbage_cleanup(self.model.ranks.comm)
 
     def remember(self, step: Step, solver: Solver) -> None:

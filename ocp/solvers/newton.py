@@ -138,7 +138,7 @@ class Newton:
     ) -> Generator[Step, None, tuple[Iterate, bool]]:
         """Newton steps until they converge or stop making progress; then the best iterate."""
         here = self._first(z, guess)
-        best, mark, fewest, idle = here, np.inf, np.inf, 0.0
+        best, mark, fewest, idle = (np.inf, z), np.inf, np.inf, 0.0
         ceiling = max(100 * here.penalised.infeasibility(), 0.05) if here.penalised.live else np.inf
         while True:
             before = here
@@ -155,13 +155,14 @@ class Newton:
                 return here, True
             if here.error <= min(rtol, self.work.rtol):
                 self._divergence.saddle()
-            best = here if mark == np.inf or here.error < best.error else best
+            if mark == np.inf or here.error < best[0]:
+                best = here.error, here.point.z  # a whole iterate takes seven times the memory
             if here.error < 0.7 * mark or 0 < changes < 0.7 * fewest:
                 mark, fewest, idle = min(mark, here.error), min(fewest, changes or np.inf), 0.0
             else:
                 idle += 1.0 if length == 1 and convex else 0.2
             if idle >= patience or (idle and here.penalised.infeasibility() > ceiling):
-                return best, False
+                return self.examine(best[1]), False
 
     def _changes(self, old: Iterate, new: Iterate) -> int:
         """How many nodes and points differ between the active sets of two iterates."""
@@ -231,7 +232,8 @@ class Newton:
         residual = here.point.residual + here.penalised.model_force()
         residual[u] += self.box.l1 * np.sign(here.target)
         move = here.target - here.point.z[u]
-        return self.work.system.solve(-residual, min(max(forcing, 1e-12), 0.1), move)
+        residual *= -1
+        return self.work.system.solve(residual, min(max(forcing, 1e-12), 0.1), move)
 
     def _moved(self, here: Iterate, d: Array, length: float) -> Iterate:
         z = here.point.z + length * d

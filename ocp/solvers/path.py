@@ -139,7 +139,9 @@ class Path:
                 self._set(self._next(here, start, factor), here)
                 if distance * factor > self.goal:
                     inner = max(min(0.1, (distance * factor) ** 0.5), work.rtol)
-            here = yield from self._stage(here.point.z, inner, forces)
+            z = here.point.z
+            del here  # the stage needs its memory
+            here = yield from self._stage(z, inner, forces)
             feasibility.watch(here.penalised, self.growth, work.rtol)
             steps = newton.count - count
             cut = min(max(cut * (0.3 if steps <= 1 else 1 if steps <= 4 else 2), 0.03), 0.3)

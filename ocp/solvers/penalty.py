@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 from ..discrete.limits import Curvature, Limit
@@ -79,9 +80,9 @@ class Penalised:
         self.force: Any = None
         self.noise: Any = None
         if self.live:
-            self.force = sum(term.limit.pull(term.force) for term in self.live)
-            self.noise = sum(
-                t.gamma * t.limit.rounding(point.z, t.values, t.active) for t in self.live
+            self.force = reduce(iadd, (term.limit.pull(term.force) for term in self.live))
+            self.noise = reduce(
+                iadd, (t.limit.rounding(point.z, t.values, t.gamma * t.active) for t in self.live)
             )
         for term in self.terms:
             model.set_force(term.limit, term.force)
