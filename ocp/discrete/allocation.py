@@ -11,11 +11,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2 import op2
 
 from ..linalg.vectors import Array, Ranks
 from ..model.expressions import is_real
+from .fields import size
 
 
 def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> Any:
@@ -34,16 +36,19 @@ def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> Any:
         or not {kind for kind, _ in regions} <= {"cell", "exterior_facet"}
     ):
         return None
-    sets = test.dof_dset, trial.dof_dset
-    matrix = op2.Mat(op2.Sparsity(sets, [], block_sparse=False, diagonal_block=False))
+    rows, columns = map(size, spaces)
     count = np.repeat(_neighbours(ranks, test, trial) * trial.block_size, test.block_size)
-    room = [np.minimum(count, most) for most in (matrix.ncols, trial.dim() - matrix.ncols)]
-    matrix.handle = mat = PETSc.Mat().createAIJ(
-        matrix.handle.sizes, matrix.handle.getBlockSizes(), room, comm=ranks.comm
+    room = [np.minimum(count, int(most)) for most in (columns, trial.dim() - columns)]
+    mat = PETSc.Mat().createAIJ(
+        ((rows, None), (columns, None)), (test.block_size, trial.block_size), room, comm=ranks.comm
     )
-    mat.setLGMap(*(dofs.lgmap for dofs in sets))
+    mat.setLGMap(test.dof_dset.lgmap, trial.dof_dset.lgmap)
     mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, lean)
-    return fd.matrix.Matrix(form, matrix)
+    # PyOP2 cannot adopt a PETSc matrix, but its loops ask one of its own only for the handle.
+    node = op2.Set(1, comm=MPI.COMM_SELF) ** 1
+    holder = op2.Mat(op2.Sparsity((node, node), []))
+    holder.handle = mat
+    return fd.matrix.Matrix(form, holder)
 
 
 def _neighbours(ranks: Ranks, test: Any, trial: Any) -> Array:

@@ -128,11 +128,19 @@ def inject(values: Array, fine: Any) -> Array:
     for part, span in zip(fine, spans(fine), strict=True):
         cache = part.mesh().topology._shared_data_cache["ocp_injection"]
         if (key := part.ufl_element()) not in cache:
-            sharp = _known(part).mapped(lambda w: np.maximum(w, 0) ** 64).pruned()
+            sharp = _known(part).mapped(_sharpened).prune(1e-14)
             sums = sharp.mult_transpose(np.ones(sharp.shape[0]))
             cache[key] = sharp.scaled(right=1 / np.where(sums > 0, sums, 1.0))
         parts.append(cache[key].mult_transpose(values[span]))
     return np.concatenate(parts)
+
+
+def _sharpened(weights: Array) -> Array:
+    """The 64th power of the positive weights, which leaves little but each column's largest."""
+    weights = np.maximum(weights, 0)
+    for _ in range(6):
+        weights *= weights
+    return weights
 
 
 def _known(space: Any) -> Sparse:
