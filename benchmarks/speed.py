@@ -1,14 +1,14 @@
 """ocp beside a forward solve and its peers: python benchmarks/speed.py [--n 256 512] [--peers]
 
 Each contender runs in a process of its own, after a small solve that compiles its kernels.
-Run it on an idle machine; only ratios within one run mean anything.
+Run it on an idle Linux machine; only ratios within one run mean anything.
 """
 
 import argparse
+import ctypes
 import gc
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -17,6 +17,11 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
 ACCURACY = {"control_bound": 1e-8, "state_obstacle": 1e-6}  # in J, relative
+PEERS = {
+    "control_bound": ["lbfgsb", "tao", "clarabel", "ipopt"],
+    "state_obstacle": ["clarabel", "ipopt"],
+}
+TRIES, PATIENCE = 5, 40  # each contender gets this many fresh problems, or this many seconds
 
 
 def build(name, mesh):
@@ -46,8 +51,16 @@ def forward(problem, reached):
     fd.solve(fd.lhs(form) == fd.rhs(form), y, problem.bcs, solver_parameters=options)
 
 
-def measure(name, n, contenders, optimum):
-    """Runs in the child. The forward solve and ocp count their best of two fresh problems."""
+def memory(field):
+    """All ranks' resident (VmRSS) or peak (VmHWM) memory, in bytes."""
+    from firedrake import COMM_WORLD
+
+    lines = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return COMM_WORLD.allreduce(1024 * int(lines[field].split()[0]))
+
+
+def measure(name, n, contender, optimum):
+    """Runs in the child. Memory is that of the first solve, which builds all caches."""
     import firedrake as fd
     import peers
 
@@ -62,41 +75,46 @@ def measure(name, n, contenders, optimum):
         row.update(newton=result.iterations, krylov=result.linear_iterations)
         return result.objective
 
-    def peak():
-        return fd.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e3
+    def timed():
+        problem = build(name, mesh)
+        gc.collect()
+        fd.PETSc.garbage_cleanup(mesh.comm)
+        if not times:
+            nodes, building = problem.state.function_space().dim(), memory("VmHWM")
+            ctypes.CDLL(None).malloc_trim(0)  # or the solve would hide in what the mesh has freed
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+            before = memory("VmRSS")
+        began = time.perf_counter()
+        row["J"] = run(problem, reached)
+        elapsed = mesh.comm.allreduce(time.perf_counter() - began, op=max)
+        if not times:
+            row["peak MB"] = round(max(building, memory("VmHWM")) / 1e6)
+            row["added kB/node"] = round((memory("VmHWM") - before) / nodes / 1e3, 2)
+            row["finished"] = time.time()
+        return elapsed
 
-    file, rows = ProblemFile("cube" if name == "cube" else "control_bound"), []
-    small, mesh = file.mesh(16 if name == "cube" else 64), file.mesh(n)
-    for contender in contenders:
-        own, row, times = {"ocp": solve, "forward": forward}, {"contender": contender}, []
-        run = own.get(contender) or getattr(peers, contender)
-        run(build(name, small), lambda _: True)
-        for _ in range(2 if contender in own else 1):
-            problem = build(name, mesh)
-            gc.collect()
-            fd.PETSc.garbage_cleanup(mesh.comm)
-            began = time.perf_counter()
-            row["J"] = run(problem, reached)
-            times.append(time.perf_counter() - began)
-            row.setdefault("peak MB", round(peak()))
-            del problem
-        rows.append(row | {"time": min(times), "first time": times[0], "repeats": sum(times[1:])})
-    if fd.COMM_WORLD.rank == 0:
-        print(json.dumps(rows))
+    file, row, times = ProblemFile("cube" if name == "cube" else "control_bound"), {}, []
+    run = {"ocp": solve, "forward": forward}.get(contender) or getattr(peers, contender)
+    run(build(name, file.mesh(16 if name == "cube" else 64)), lambda _: True)
+    mesh = file.mesh(n)
+    while len(times) < TRIES and sum(times) < PATIENCE:
+        times.append(timed())
+    if mesh.comm.rank == 0:
+        print(json.dumps({"time": min(times), "first time": times[0]} | row))
 
 
-def child(name, n, contenders, optimum=None, ranks=1):
-    command = [sys.executable, __file__, "--child", json.dumps([name, n, contenders, optimum])]
+def child(name, n, contender, optimum=None, ranks=1):
+    command = [sys.executable, __file__, "--child", json.dumps([name, n, contender, optimum])]
     launcher = ["mpiexec", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
-    began = time.perf_counter()
+    began = time.time()
     output = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True).stdout
-    rows = json.loads(output.splitlines()[-1])
-    process = time.perf_counter() - began - sum(row.pop("repeats") for row in rows)
-    rows = [
-        {"problem": name, "n": n, "ranks": ranks, **row, "process time": process} for row in rows
-    ]
-    print(*rows, sep="\n", flush=True)
-    return rows
+    row = {"problem": name, "n": n, "ranks": ranks, "contender": contender}
+    row |= json.loads(output.splitlines()[-1])
+    row["process time"] = row.pop("finished") - began
+    if optimum is not None:
+        row["J error"] = abs(row["J"] / optimum - 1)
+    print(row, flush=True)
+    return row
 
 
 def main():
@@ -105,32 +123,26 @@ def main():
     parser.add_argument("--problems", nargs="+", default=[*ACCURACY, "consistent"], help="or cube")
     parser.add_argument("--ranks", type=int, nargs="+", default=[1])
     parser.add_argument("--peers", nargs="*", help="only these; none if the list is empty")
+    parser.add_argument("--peers-up-to", type=int, default=512, help="their largest n")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
         sys.argv[1:] = []
         return measure(*arguments.child)
+    if "cube" in arguments.problems and len(arguments.problems) > 1:
+        parser.error("cube has a forward solve and sizes of its own; run it by itself")
 
-    peers = {
-        "control_bound": ["lbfgsb", "tao", "clarabel", "ipopt"],
-        "state_obstacle": ["clarabel", "ipopt"],
-    }
     rows = []
     for n in arguments.n:
-        unit = child(arguments.problems[0], n, ["forward"])
-        own = list(unit)
+        own = [unit := child(arguments.problems[0], n, "forward")]
         for name in arguments.problems:
-            ours = [
-                row for ranks in arguments.ranks for row in child(name, n, ["ocp"], ranks=ranks)
-            ]
-            for peer in peers.get(name, []):
-                if arguments.peers is not None and peer not in arguments.peers:
-                    continue
-                (row,) = child(name, n, [peer], ours[0]["J"])
-                ours.append(row | {"J error": abs(row["J"] / ours[0]["J"] - 1)})
-            own += ours
-        rows += [row | {"forward ratio": row["time"] / unit[0]["time"]} for row in own]
+            own += [child(name, n, "ocp", ranks=ranks) for ranks in arguments.ranks]
+            optimum = own[-1]["J"]
+            for peer in PEERS.get(name, []) if n <= arguments.peers_up_to else []:
+                if arguments.peers is None or peer in arguments.peers:
+                    own.append(child(name, n, peer, optimum))
+        rows += [row | {"forward ratio": row["time"] / unit["time"]} for row in own]
     report(rows, arguments.out)
 
 

@@ -5,20 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from petsctools import OptionsManager
 
 from .blocks import Blocks, Structure
-from .grids import COARSEST, Grids, with_unit_rows
-from .inverses import Inverse, mumps_options, saddle
+from .grids import with_unit_rows
+from .inverses import Inverse, saddle
 from .matrices import Diagonal, Matrix, Sparse
 from .memo import Memo
-from .multigrid import Multigrid, multigrid_options
-from .packed import P, Packed, U, Y
-from .relaxation import Relaxation, relaxes_well
+from .packed import P, U, Y
+from .relaxation import Relaxation
+from .routes import Routes
 from .vectors import Array
 
-# Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
-ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
 MASS_STEPS = 5  # they invert a mass matrix to about 1%, which matches a V-cycle
 
 
@@ -35,16 +32,12 @@ class Elimination:
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
         self.inverse: Inverse | Relaxation
-        self._cycle: Multigrid | Relaxation | None = None
-        self._inverses: dict[str, Inverse] = {}
+        self._routes = Routes(structure, parameters, prefix)
         self._remember = Memo()
-        given = OptionsManager(parameters, prefix).parameters
-        self._requested = given.get("pc_type")
-        self._customised = any(name.startswith(("pc_", "mg_")) for name in given)
 
     def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
         """Set up for ``blocks``, with the controls outside ``free`` held."""
-        keep, lift = ~self.held, self.structure.lift
+        keep, lift, routes = ~self.held, self.structure.lift, self._routes
         size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
         H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.weighted(keep, keep))
         B, Lyu, L, lift = (
@@ -62,7 +55,7 @@ class Elimination:
 
         positive = not self.ranks.any(free & (diagonal <= 0))
         self._diagonal = positive and not self._couples(L, free)
-        multigrid = not direct and self._suits_multigrid()
+        multigrid = not direct and routes.suits_multigrid()
         if self._diagonal:
             lumped = diagonal
         elif positive and multigrid and self._mass_like(L, free):
@@ -76,7 +69,7 @@ class Elimination:
         C = self._schur(B, BW)
         if not Lyu.is_zero:
             H, A = H - LyuW @ Lyu.T, A - BW @ Lyu.T
-        self.inverse = self._multigrid(A) if multigrid else self._factorisation(None)
+        self.inverse = routes.cycle(A) if multigrid else routes.factorisation(None)
         self.inverse.update_saddle(H, A, C, a, b)
 
     def _without_parameters(self, name: str, block: Matrix) -> Matrix:
@@ -106,7 +99,7 @@ class Elimination:
         )
 
     def _schur(self, B: Matrix, BW: Matrix) -> Matrix:
-        """``C = B W Bᵀ``, lumped if it is approximate anyway and its columns have one sign."""
+        """``C = B W Bᵀ``, lumped if it is approximate anyway and no column of B changes sign."""
         if not self._diagonal and self._Lyu.is_zero and isinstance(B, Sparse):
             ones = np.ones(B.shape[0])
             sums = B.mult_transpose(ones)
@@ -118,8 +111,9 @@ class Elimination:
         keep = ~self.held
         size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
         A = with_unit_rows(A.scaled(keep, keep), self.held, size)
-        if isinstance(A, Sparse) and self.structure.block_size == 1 and self._suits_multigrid():
-            A.prune(1e-15)  # right angles store many zeros, which every V-cycle would read
+        scalar = self.structure.block_size == 1
+        if isinstance(A, Sparse) and scalar and self._routes.suits_multigrid():
+            A.prune(1e-15)  # what rounding leaves of the zeros that right angles give
         return size, A
 
     def _units(self, size: float, H: Matrix, blocks: Blocks) -> tuple[float, float, float]:
@@ -141,50 +135,11 @@ class Elimination:
             a = (h * count) ** -0.5 if h else (c * count) ** 0.5 / size if c else size**-0.5
         return a, 1 / (a * size), a * a * h or 1 / count
 
-    def _suits_multigrid(self) -> bool:
-        structure = self.structure
-        if self._requested is not None:
-            return self._requested == "mg"
-        if not structure.elliptic or structure.dimension < 2:
-            return False
-        states = self.ranks.sum(self.held.size)
-        return states > ALGEBRAIC_FROM[structure.dimension] or (
-            states > COARSEST and next(iter(structure.prolongations()), None) is not None
-        )
-
-    def _multigrid(self, A: Matrix) -> Multigrid | Relaxation:
-        if self._cycle is None:
-            grids = Grids(self.structure, self.prefix, A)
-            smoothed = grids.operators(A)[:-1]
-            if smoothed and not self._customised and relaxes_well(smoothed):
-                options = OptionsManager(mumps_options(), self.prefix + "mg_coarse_")
-                packed = Packed(self.ranks, grids.held[-1].size, None, blocked=False)
-                self._cycle = Relaxation(grids, Inverse(self.ranks, options, packed))
-            else:
-                self._cycle = self._robust_cycle(grids)
-        return self._cycle
-
-    def _robust_cycle(self, grids: Grids) -> Multigrid:
-        options = OptionsManager(multigrid_options(self.ranks) | self.parameters, self.prefix)
-        return Multigrid(grids, options)
-
     def strengthen(self) -> bool:
-        """Smooth with ILU from the next update on. False if there is nothing to change."""
-        if not isinstance(self.inverse, Relaxation):
-            return False
-        self.inverse = self._cycle = self._robust_cycle(self.inverse.grids)
-        return True
-
-    def _factorisation(self, controls: int | None) -> Inverse:
-        key = "condensed" if controls is None else "monolithic"
-        if key not in self._inverses:
-            if self._requested == "mg":
-                options = OptionsManager(mumps_options(), self.prefix + "fallback_")
-            else:
-                options = OptionsManager(mumps_options() | self.parameters, self.prefix)
-            packed = Packed(self.ranks, self.held.size, controls, blocked=False)
-            self._inverses[key] = Inverse(self.ranks, options, packed)
-        return self._inverses[key]
+        """Smooth with ILU from the next update on. False if Gauss–Seidel was not in use."""
+        if relaxing := isinstance(self.inverse, Relaxation):
+            self._routes.stop_relaxing()
+        return relaxing
 
     def _update_monolithic(self, H: Matrix, A: Matrix, free: Array) -> None:
         a, b, _ = self.units
@@ -195,7 +150,7 @@ class Elimination:
             H, A, self._remember("zero", None, lambda: Matrix(self.ranks, A.shape)), a, b
         )
         entries |= {(U, U): (1.0, L), (P, U): (b, B), (Y, U): (a, Lyu)}
-        self.inverse = inverse = self._factorisation(free.size)
+        self.inverse = inverse = self._routes.factorisation(free.size)
         inverse.update(entries, a, b)
 
     @property

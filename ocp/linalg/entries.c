@@ -39,8 +39,10 @@ PetscErrorCode copy_rows(Mat mat, PetscInt *i, PetscInt *j, double *v) {
   PetscInt n = i[0] = 0;
   for (PetscInt row = 0; row < p.rows; i[++row] = n) {
     PetscInt o = p.count > 1 ? p.i[1][row] : 0, end = p.count > 1 ? p.i[1][row + 1] : 0;
-    for (; o < end && p.others[p.j[1][o]] < p.first; o++) j[n] = p.others[p.j[1][o]], v[n++] = p.v[1][o];
-    for (PetscInt k = p.i[0][row]; k < p.i[0][row + 1]; k++) j[n] = p.first + p.j[0][k], v[n++] = p.v[0][k];
+    for (; o < end && p.others[p.j[1][o]] < p.first; o++)
+      j[n] = p.others[p.j[1][o]], v[n++] = p.v[1][o];
+    for (PetscInt k = p.i[0][row]; k < p.i[0][row + 1]; k++)
+      j[n] = p.first + p.j[0][k], v[n++] = p.v[0][k];
     for (; o < end; o++) j[n] = p.others[p.j[1][o]], v[n++] = p.v[1][o];
   }
   return PETSC_SUCCESS;

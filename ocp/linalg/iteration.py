@@ -93,7 +93,10 @@ class Iteration:
     def _corrections(
         self, rhs: Array, solution: Array, rtol: float, allowed: float
     ) -> tuple[Any, float]:
-        """Improve ``solution`` in place. If that is not enough: its residual, and what to gain."""
+        """Improve ``solution`` in place, until it is good enough or the corrections are slow.
+
+        In the second case the result is its residual, and the reduction that is still needed.
+        """
         operator, norm = self.operator, self.ranks.norm
         residual, sizes = rhs, list[float]()
         while True:
@@ -101,16 +104,16 @@ class Iteration:
             self.count += 1
             sizes.append(norm(correction / operator.unit))
             rate = sizes[-1] / sizes[-2] if len(sizes) > 1 else QUICK
-            if not rate <= QUICK or not sizes[-1]:
-                if rate < 0.5:
-                    return residual, min(rtol * sizes[0] / (sizes[-1] or 1.0), 0.1)
+            if not rate < 0.5:
                 solution.fill(0)
                 return rhs, rtol
             solution += correction
             residual = self._residual(rhs, solution)
-            settled = len(sizes) > 1 and rate * sizes[-1] <= rtol * sizes[0]
-            if settled and norm(operator.unit * residual) <= allowed:
+            wanted, error = rtol * sizes[0], rate * sizes[-1]
+            if len(sizes) > 1 and error <= wanted and norm(operator.unit * residual) <= allowed:
                 return None, 0.0
+            if rate > QUICK or not error:
+                return residual, min(wanted / error, 0.1) if error else rtol
 
     def _gmres(self, rhs: Array, rtol: float) -> tuple[Array | None, float]:
         """The solution, if there is one, and the norm of its preconditioned residual."""

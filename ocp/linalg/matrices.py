@@ -210,8 +210,13 @@ class Sparse(Matrix):
             if count
         ]
 
+    @property
+    def count(self) -> int:
+        """How many entries this rank stores."""
+        return sum(values.size for values in self.stored())
+
     def empty_csr(self) -> CSR:
-        count = sum(values.size for values in self.stored())
+        count = self.count
         pointers, columns = (np.empty(n, PETSc.IntType) for n in (self.shape[0] + 1, count))
         return pointers, columns, np.empty(count)
 

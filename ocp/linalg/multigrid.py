@@ -16,9 +16,14 @@ from .reactions import Reactions
 from .vectors import Ranks
 
 
-def multigrid_options(ranks: Ranks) -> dict[str, Any]:
+def multigrid_options(A: Matrix) -> dict[str, Any]:
     """ILU is at its best in a sweeping order. Firedrake's is one on a single rank; on several,
-    overlapping and reordered subdomains keep the step counts where they are on one."""
+    overlapping and reordered subdomains keep the step counts where they are on one.
+
+    A five-point stencil, as right angles give, needs a level of fill to couple a cell's nodes.
+    """
+    ranks = A.ranks
+    entries = ranks.sum(A.count if isinstance(A, Sparse) else A.shape[0])
     parallel = {
         "mg_levels_pc_type": "asm",
         "mg_levels_pc_asm_overlap": 2,
@@ -30,6 +35,7 @@ def multigrid_options(ranks: Ranks) -> dict[str, Any]:
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "bjacobi",
         "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_factor_levels": int(entries < 6 * ranks.sum(A.shape[0])),
         "mg_coarse_ksp_type": "preonly",
         **mumps_options("mg_coarse_"),
         **(parallel if ranks.comm.size > 1 else {}),
@@ -39,14 +45,10 @@ def multigrid_options(ranks: Ranks) -> dict[str, Any]:
 class Multigrid(Inverse):
     def __init__(self, grids: Grids, options: OptionsManager) -> None:
         self.grids, ranks = grids, grids.ranks
+        last = len(grids.prolongations)  # MUMPS takes no blocks
         self._levels = [
-            Packed(
-                ranks,
-                held.size,
-                None,
-                blocked=held is not grids.held[-1] or not grids.prolongations,
-            )
-            for held in grids.held
+            Packed(ranks, held.size, None, blocked=number < max(last, 1))
+            for number, held in enumerate(grids.held)
         ]
         super().__init__(ranks, options, self._levels[0])
         self._reactions = Reactions(grids, lumping=False)

@@ -30,11 +30,11 @@ def _argument(value: Any) -> Any:
         return ctypes.c_void_p(value.handle)
     if isinstance(value, float):
         return ctypes.c_double(value)
-    return ctypes.c_int64(value) if isinstance(value, int) else value
+    return None if value is None else ctypes.c_int64(value)
 
 
 class Native:
-    """Making one is collective. Python's ints arrive as ``int64_t``, and arrays as pointers."""
+    """Making one is collective. Integers arrive as ``int64_t``, and arrays as pointers."""
 
     def __init__(self, comm: Any) -> None:
         self._library = load(*_recipe(), comm=comm)

@@ -4,7 +4,8 @@
 
 /* For each of the `rows` row nodes: how many column nodes share a cell with it. A cell's row
    nodes are `m` entries of `rmap`, and its column nodes `n` entries of `cmap`. */
-PetscErrorCode count_neighbours(int64_t cells, int64_t m, int64_t n, int64_t rows, int64_t columns, const PetscInt *rmap, const PetscInt *cmap, PetscInt *count) {
+PetscErrorCode count_neighbours(int64_t cells, int64_t m, int64_t n, int64_t rows, int64_t columns,
+                                const PetscInt *rmap, const PetscInt *cmap, PetscInt *count) {
   PetscInt *end, *around, *seen;
   PetscCall(PetscCalloc3(rows + 1, &end, cells * m, &around, columns, &seen));
   for (int64_t k = 0; k < cells * m; k++) end[rmap[k] + 1]++;

@@ -109,7 +109,10 @@ class Reactions:
             return old[2]
         P = self.grids.prolongations[level - 1]
         rest = fine.rest.projected(P)
-        if self.ranks.any(kept := fine.lumped * strong):
+        kept = fine.lumped * strong
+        if not self.ranks.any(~strong):
+            rest += Diagonal(self.ranks, kept).simplified().projected(P)
+        elif self.ranks.any(kept):
             rows = P.scaled(strong)
             assert isinstance(rows, Sparse)
             rest += rows.prune(0.0).transposed() @ rows.scaled(kept)
@@ -127,4 +130,5 @@ def _typical(block: Matrix) -> float:
 
 
 def _weights(A: Matrix) -> Array:
-    return 1 / np.maximum(A.diagonal() ** 2, 1e-300)
+    squares = A.diagonal() ** 2
+    return (squares > 0) / np.where(squares > 0, squares, 1.0)

@@ -1,0 +1,109 @@
+"""The two V-cycles: which one runs, how fast it converges, and that MUMPS agrees."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import DIRECT, J64, bundled, own_rows, poisson, routes, unit_square
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ocp
+from ocp.io.problem_file import ProblemFile
+from ocp.linalg import iteration
+from ocp.linalg.matrices import Diagonal
+from ocp.linalg.multigrid import Multigrid
+from ocp.linalg.relaxation import Relaxation
+from ocp.solvers.levels import Level
+
+pytestmark = pytest.mark.mpi
+
+
+def smoother(problem):
+    return type(Level.of(problem)._system[1]._core.inverse)
+
+
+def stretched():
+    return MeshHierarchy(RectangleMesh(16, 16, 1, 6), 2)[-1]
+
+
+def upper_bound(y, u):
+    return ocp.Bounds(u, upper=0)
+
+
+def advected(speed):
+    def pde(y, u, v):
+        return (inner(grad(y), grad(v)) + Constant(speed) * y.dx(0) * v - u * v) * dx
+
+    return poisson(unit_square(64), 1e-5, upper_bound, pde=pde)
+
+
+@pytest.mark.parametrize(
+    "make, options, expected",
+    [
+        (lambda: bundled("state_obstacle", 64), {}, Relaxation),
+        (lambda: advected(20), {}, Relaxation),
+        (lambda: advected(400), {}, Multigrid),
+        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, Multigrid),
+        (lambda: bundled("state_and_control", 64), {}, Multigrid),
+        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, Multigrid),
+    ],
+    ids=["state bound", "breeze", "gale", "stretched", "both bounds", "options"],
+)
+def test_the_smoother_suits_the_problem(make, options, expected):
+    problem = make()
+    solver = ocp.MoreauYosida(solver_parameters=options)
+    result = ocp.solve(problem, solver)
+    assert smoother(problem) is expected and routes(result) == {"geometric multigrid"}
+    assert max(row["krylov"] for row in own_rows(result)) <= 25
+    direct = ocp.solve(make(), ocp.MoreauYosida(solver_parameters=DIRECT))
+    assert result.objective == pytest.approx(direct.objective, rel=1e-6)
+
+
+def test_a_failing_cycle_hands_over_to_ilu(monkeypatch):
+    monkeypatch.setattr(Relaxation, "apply", lambda self, y, p: (np.nan * y, p))
+    problem = bundled("control_bound", 64)
+    result = ocp.solve(problem)
+    assert smoother(problem) is Multigrid and routes(result) == {"geometric multigrid"}
+    assert result.objective == pytest.approx(J64["control_bound"], rel=1e-8)
+
+
+@settings(max_examples=12)
+@given(
+    radius=st.floats(0.05, 0.4),
+    width=st.sampled_from([0.005, 0.05, 1.0]),
+    gamma=st.sampled_from([0, 1e4, 1e8, 1e11]),
+)
+def test_few_steps_solve_a_penalty_on_any_ring(radius, width, gamma):
+    problem = bundled("state_obstacle", 128)
+    level = Level.of(problem)
+    model, system = level.model, level.system(ocp.MoreauYosida())
+    model.refresh()
+    x, y = problem.mesh.coordinates.dat.data_ro.T
+    depth = radius - np.hypot(x - 0.48, y - 0.53)
+    penalty = gamma * model.box.mass * ((depth > 0) & (depth < width))
+    blocks, ranks, layout = model.blocks(), model.ranks, model.layout
+    known = layout.join(np.sin(3 * x) * y, np.cos(4 * y), x * y)
+    known[layout.y] *= penalty == 0
+    model.structure.reduce(known)
+    rhs = blocks.apply(layout, known)
+    system.factor(blocks, model.box.free, Diagonal(ranks, penalty))
+    found = system.solve(rhs, 1e-8)
+    assert system.name == "geometric multigrid" and system.iterations <= 20
+    assert ranks.norm(found - known) <= 1e-5 * ranks.norm(known)
+
+
+def test_gmres_takes_over_from_slow_corrections(monkeypatch):
+    quick = ocp.solve(bundled("control_bound", 64))
+    monkeypatch.setattr(iteration, "QUICK", 1e-6)
+    handed_over = ocp.solve(bundled("control_bound", 64))
+    assert handed_over.objective == pytest.approx(quick.objective, rel=1e-9)
+    assert handed_over.linear_iterations <= quick.linear_iterations + 2
+
+
+@pytest.mark.parametrize("name", ["control_bound", "state_obstacle"])
+def test_krylov_counts_do_not_depend_on_the_ranks(name):
+    def count(comm):
+        mesh = MeshHierarchy(UnitSquareMesh(32, 32, comm=comm), 2)[-1]
+        return ocp.solve(ProblemFile(name).problem(mesh, {})).linear_iterations
+
+    assert count(COMM_WORLD) == pytest.approx(count(COMM_SELF), rel=0.3)
