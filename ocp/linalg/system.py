@@ -27,6 +27,10 @@ from .matrices import Diagonal, Matrix, Sparse
 from .vectors import Array
 
 
+class TooHard(LinearSolveError):
+    """Only a factorisation would solve this system."""
+
+
 class NewtonSystem:
     """Call ``factor`` once for each matrix, then ``solve`` for any number of right sides."""
 
@@ -79,11 +83,13 @@ class NewtonSystem:
         except LinearSolveError:
             self._fall_back()
 
-    def _fall_back(self) -> None:
+    def _fall_back(self, insist: bool = True) -> None:
         """From Gauss–Seidel to ILU, and from any other inverse to MUMPS."""
         if self._fallback:
             raise LinearSolveError("the Newton matrix is singular to working precision")
         if not self._core.strengthen():
+            if not insist:
+                raise TooHard("multigrid does not converge")
             prefix = self._prefix + "fallback_"
             self._core = self._fallback = Elimination(self.structure, {}, prefix)
         try:
@@ -142,8 +148,13 @@ class NewtonSystem:
         return value + sum(t.weight * self.ranks.dot(t.vector, d) ** 2 for t in self._terms)
 
     @PETSc.Log.EventDecorator("ocp.krylov")
-    def solve(self, rhs: Array, rtol: float = 1e-10, move: Array | None = None) -> Array:
-        """The step for ``rhs``. Held controls change by ``move``, or not at all."""
+    def solve(
+        self, rhs: Array, rtol: float = 1e-10, move: Array | None = None, insist: bool = True
+    ) -> Array:
+        """The step for ``rhs``. Held controls change by ``move``, or not at all.
+
+        Unless ``insist``, multigrid's failure raises ``TooHard`` in place of a factorisation.
+        """
         layout, structure = self.layout, self.structure
         given = None
         if move is not None and self.ranks.any(move := np.where(self._free, 0.0, move)):
@@ -158,7 +169,7 @@ class NewtonSystem:
         if not np.isfinite(self.ranks.sum(packed)):
             raise LinearSolveError("the residual is not finite")
         while (solution := self._iterate(packed, rtol)) is None:
-            self._fall_back()
+            self._fall_back(insist or self.exact)
         step, values = self._unpacked(solution)
         for vector, value in zip(self._dense, values, strict=False):
             step += value * vector

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..discrete.limits import Curvature, IntegralLimit
 from ..discrete.model import Point
+from ..linalg.system import TooHard
 from ..linalg.vectors import Array
 from .base import Failure, Step
 from .divergence import Divergence
@@ -63,6 +64,7 @@ class Newton:
         self._integrals = any(isinstance(p.limit, IntegralLimit) for p in penalties)
         self._coupled = self._integrals or not structure.lift.is_zero
         self._shift = 0.0
+        self._rescued = False  # whether the present attempt began from a rescue
 
     def examine(self, z: Array, before: Iterate | None = None) -> Iterate:
         """Measure ``z``, and predict its active sets. ``before`` is the iterate it came from."""
@@ -142,7 +144,10 @@ class Newton:
         ceiling = max(100 * here.penalised.infeasibility(), 0.05) if here.penalised.live else np.inf
         while True:
             before = here
-            here, length, convex = self._advance(here, rtol)
+            try:
+                here, length, convex = self._advance(here, rtol)
+            except TooHard:
+                return self.examine(best[1]), False
             if self.lifting:
                 here = self._lifted(here)
             changes = self._changes(before, here)
@@ -178,6 +183,7 @@ class Newton:
         here = self.examine(z)
         self.work.check_start(here.point)
         guess = guess or Guess({})
+        self._rescued = guess.held is not None
         for term in here.penalised.live:
             if term.limit in guess.forces:
                 term.expect(guess.forces[term.limit])
@@ -233,7 +239,11 @@ class Newton:
         residual[u] += self.box.l1 * np.sign(here.target)
         move = here.target - here.point.z[u]
         residual *= -1
-        return self.work.system.solve(residual, min(max(forcing, 1e-12), 0.1), move)
+        # Wrong active sets can bind the state where no control is free, which defeats multigrid.
+        # The rescue is then far cheaper than factorising.
+        clash = bool(here.penalised.live) and self.ranks.any(self.box.free & ~here.free)
+        insist = self._rescued or not clash
+        return self.work.system.solve(residual, min(max(forcing, 1e-12), 0.1), move, insist)
 
     def _moved(self, here: Iterate, d: Array, length: float) -> Iterate:
         z = here.point.z + length * d
