@@ -32,12 +32,12 @@ class Elimination:
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
         self.inverse: Inverse | Relaxation
-        self._routes = Routes(structure, parameters, prefix)
+        self.routes = Routes(structure, parameters, prefix)
         self._remember = Memo()
 
     def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
         """Set up for ``blocks``, with the controls outside ``free`` held."""
-        keep, lift, routes = ~self.held, self.structure.lift, self._routes
+        keep, lift, routes = ~self.held, self.structure.lift, self.routes
         size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
         H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.weighted(keep, keep))
         B, Lyu, L, lift = (
@@ -112,7 +112,7 @@ class Elimination:
         size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
         A = with_unit_rows(A.scaled(keep, keep), self.held, size)
         scalar = self.structure.block_size == 1
-        if isinstance(A, Sparse) and scalar and self._routes.suits_multigrid():
+        if isinstance(A, Sparse) and scalar and self.routes.suits_multigrid():
             A.prune(1e-15)  # what rounding leaves of the zeros that right angles give
         return size, A
 
@@ -135,12 +135,6 @@ class Elimination:
             a = (h * count) ** -0.5 if h else (c * count) ** 0.5 / size if c else size**-0.5
         return a, 1 / (a * size), a * a * h or 1 / count
 
-    def strengthen(self) -> bool:
-        """Smooth with ILU from the next update on. False if Gauss–Seidel was not in use."""
-        if relaxing := isinstance(self.inverse, Relaxation):
-            self._routes.stop_relaxing()
-        return relaxing
-
     def _update_monolithic(self, H: Matrix, A: Matrix, free: Array) -> None:
         a, b, _ = self.units
         self._unit = unit = self.control_unit * free
@@ -150,12 +144,16 @@ class Elimination:
             H, A, self._remember("zero", None, lambda: Matrix(self.ranks, A.shape)), a, b
         )
         entries |= {(U, U): (1.0, L), (P, U): (b, B), (Y, U): (a, Lyu)}
-        self.inverse = inverse = self._routes.factorisation(free.size)
+        self.inverse = inverse = self.routes.factorisation(free.size)
         inverse.update(entries, a, b)
 
     @property
     def exact(self) -> bool:
         return self.inverse.exact
+
+    @property
+    def relaxing(self) -> bool:
+        return isinstance(self.inverse, Relaxation)
 
     def apply(self, residual: Array) -> Array:
         """The step for a residual that vanishes at held entries."""

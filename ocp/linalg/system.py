@@ -87,9 +87,11 @@ class NewtonSystem:
         """From Gauss–Seidel to ILU, and from any other inverse to MUMPS."""
         if self._fallback:
             raise LinearSolveError("the Newton matrix is singular to working precision")
-        if not self._core.strengthen():
-            if not insist:
-                raise TooHard("multigrid does not converge")
+        if self._core.relaxing:
+            self._core.routes.stop_relaxing()
+        elif not insist:
+            raise TooHard("multigrid does not converge")
+        else:
             prefix = self._prefix + "fallback_"
             self._core = self._fallback = Elimination(self.structure, {}, prefix)
         try:

@@ -23,18 +23,21 @@ class MoreauYosida(Solver):
     ``gammas`` gives the path instead; the result then solves the penalised problem for its last
     γ, whatever the violation. ``lifting`` adds the lifting step. ``shift`` moves the penalty by
     the last multiplier (an augmented Lagrangian), which reaches feasibility at a moderate γ.
+    By default it is used only to go on from a coarser mesh or an earlier solve, and only if the
+    control is bounded too.
     """
 
     rtol: float = 5e-7
     max_iterations: int = 500
     gammas: Sequence[float] | None = None
     lifting: bool = False
-    shift: bool = False
+    shift: bool | None = None
 
     handles = tuple(HANDLERS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.require("shift", self.shift in (True, False, None), "True, False or None")
         if self.gammas is not None:
             gammas = tuple(self.gammas) if isinstance(self.gammas, Iterable) else (self.gammas,)
             valid = bool(gammas) and all(isinstance(g, Real) and 0 < g < math.inf for g in gammas)

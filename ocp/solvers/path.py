@@ -11,6 +11,7 @@ from ..discrete.limits import Curvature, IntegralLimit
 from ..discrete.model import Point
 from ..linalg.vectors import Array
 from .base import Failure, Step, Steps
+from .ceiling import Ceiling
 from .newton import Iterate, Newton
 from .penalty import Penalised, Penalty
 from .rescue import Guess
@@ -68,7 +69,7 @@ class Feasibility:
 class Path:
     """Each limit has its own ``γ = growth · unit``; the history shows that of the first."""
 
-    def __init__(self, work: Workspace, shift: bool = False, lifting: bool = False) -> None:
+    def __init__(self, work: Workspace, shift: bool | None = False, lifting: bool = False) -> None:
         self.work, self.shift = work, shift
         self.penalties = [Penalty(limit) for limit in work.model.limits]
         self.newton = Newton(work, self.penalties, self._describe, lifting)
@@ -80,6 +81,14 @@ class Path:
         self._natural = True  # whether the units come from the problem
         self._end = 0.0  # the growth at which the path is expected to end
         self._cost_scale = 0.0
+        self._ceiling = Ceiling()
+
+    @property
+    def _capped(self) -> bool:
+        return self.growth >= self._ceiling.growth
+
+    def _shifted(self, penalty: Penalty) -> bool:
+        return bool(self.shift) or self._capped or isinstance(penalty.limit, IntegralLimit)
 
     def _describe(self, step: Step, penalised: Penalised) -> None:
         if not self.penalties:
@@ -102,13 +111,15 @@ class Path:
         return gap / (max(abs(cost), 1e-6 * self._cost_scale) + self.work.gauge.floor or gap or 1.0)
 
     def _set(self, growth: float, here: Iterate | None = None) -> None:
-        self.growth = growth
+        self.growth = growth = min(growth, self._ceiling.growth)
         for number, (penalty, unit) in enumerate(zip(self.penalties, self.units, strict=True)):
             penalty.gamma = growth * unit
             if isinstance(penalty.limit, IntegralLimit) and self._natural:
                 # One number needs no path: a stiff penalty and its shift meet it at once.
                 penalty.gamma = min(1e3 * growth, max(1e6, growth / 1e4)) * unit
-            if here and (self.shift or isinstance(penalty.limit, IntegralLimit)):
+            if not self._shifted(penalty):
+                penalty.shift = None
+            elif here:
                 penalty.shift = here.penalised.terms[number].force
 
     def given(self, z: Array, gammas: Sequence[float]) -> Steps:
@@ -131,12 +142,15 @@ class Path:
         while (distance := self._distance(here)) > self.goal or here.error > work.rtol:
             count, inner = newton.count, work.rtol
             forces = here.penalised.forces() if self.growth else {}
-            self._end = self.growth * max(distance / work.goal, 0.1) * 10
+            if not (capped := self._capped):
+                self._end = self.growth * max(distance / work.goal, 0.1) * 10
             if distance > self.goal:
+                if capped:
+                    self._ceiling.watch(distance)
                 if not self.growth:
                     self.units, self._end = natural_gammas(work, here.point, here.penalised), 1e8
                 factor = min(max(cut, 0.3 * self.goal / distance), 0.3)
-                self._set(self._next(here, start, factor), here)
+                self._set(np.inf if capped else self._next(here, start, factor), here)
                 if distance * factor > self.goal:
                     inner = max(min(0.1, (distance * factor) ** 0.5), work.rtol)
             z = here.point.z
@@ -145,7 +159,8 @@ class Path:
             feasibility.watch(here.penalised, self.growth, work.rtol)
             steps = newton.count - count
             cut = min(max(cut * (0.3 if steps <= 1 else 1 if steps <= 4 else 2), 0.03), 0.3)
-        self._end = 10 * self.growth * distance / work.goal
+        if not self._capped:
+            self._end = 10 * self.growth * distance / work.goal
         return newton.report(here)
 
     def _stage(
@@ -154,9 +169,11 @@ class Path:
         here, solved = yield from self.newton.attempt(z, rtol, Guess(forces))
         if solved:
             return here
-        if self.growth and self.work.final and not self.shift:
+        if self.growth and not self.shift:
             # The rescue costs the same for any γ, so it goes to where the path should end.
-            self._set(min(max(self._end, self.growth), 1e8 * self.growth))
+            self._ceiling.lift()
+            end = self._end * self.work.goal / self.goal
+            self._set(min(max(end, self.growth), 1e8 * self.growth))
         return (yield from self.newton.rescued(z if self.growth else here.point.z, self.work.rtol))
 
     def _begin(self, z: Array) -> Generator[Step, None, Iterate]:
@@ -165,9 +182,13 @@ class Path:
         growth, units = work.path.get("growth", 0.0), work.path.get("units", ())
         if growth and len(units) == len(self.units):
             self.units, self._end = list(units), work.path["end"]
-            self._set(self._resumed_growth(z, growth))
+            growth = self._resumed_growth(z, growth)
+            if self.shift is None and self._flat:
+                work.model.linearise(z)
+                self._ceiling.lower(work, self.units)
+            self._set(growth)
             for penalty in self.penalties:
-                if self.shift or isinstance(penalty.limit, IntegralLimit):
+                if self._shifted(penalty):
                     penalty.shift = work.forces.get(penalty.limit)
             return (yield from self._stage(z, max(work.rtol, 1e-2), work.forces))
         if not self.penalties:

@@ -206,7 +206,8 @@ class Rescue:
 
     def _direction(self, point: Point, mu: float, corrected: bool) -> tuple[Array, float]:
         aims = [item.pair.aim(mu / item.volume, corrected) for item in self.inequalities]
-        d = self.work.system.solve(-point.residual - self._force(aims), 1e-6)
+        rtol = 1e-4 if mu else 1e-2  # the predictor only sets μ
+        d = self.work.system.solve(-point.residual - self._force(aims), rtol)
         moves = [i.limit.push(d) if i.limit else d[self.layout.u] for i in self.inequalities]
         reach = [i.pair.follow(i.along(dv)) for i, dv in zip(self.inequalities, moves, strict=True)]
         return d, 1 / max(self.ranks.max(reach), 1e-30)
