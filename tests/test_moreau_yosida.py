@@ -93,6 +93,37 @@ def test_random_problems_agree_with_clarabel(seed, control, kinds, shift):
 
 
 @pytest.mark.mpi
+def test_nesting_with_both_bounds_caps_gamma():
+    capped, plain = (
+        ocp.solve(bundled("state_and_control", 64), ocp.MoreauYosida(shift=shift))
+        for shift in (None, False)
+    )
+    assert capped.history[-1]["gamma"] < 0.1 * plain.history[-1]["gamma"]
+    for result in (capped, plain):
+        assert result.objective == pytest.approx(J64["state_and_control"], rel=1e-6)
+        assert result.residuals["violation"] <= 5e-7
+
+
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6), kinds=st.sets(st.sampled_from(["integral", "L1"])))
+def test_random_nested_problems_with_both_bounds_agree_with_clarabel(seed, kinds):
+    problem = random_problem(seed, square(8, 1), "lumped", ["control", "state", *sorted(kinds)])
+    agrees(problem, None, 1e-6, control=None)
+
+
+def test_a_warm_start_that_has_become_infeasible_says_so():
+    mesh, floor = unit_square(32), Constant(0.01)
+    x, y = SpatialCoordinate(mesh)
+    bump = floor * (1 - 40 * ((x - 0.25) ** 2 + (y - 0.75) ** 2))
+    problem = poisson(mesh, bounds=lambda y, u: [ocp.Bounds(u, -1, 1), ocp.Bounds(y, lower=bump)])
+    ocp.solve(problem)
+    floor.assign(1)
+    with pytest.raises(ocp.ConvergenceError, match="looks infeasible") as caught:
+        ocp.solve(problem)
+    assert caught.value.result.iterations < 100
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["state", "gradient", "boundary flux", "integral", "ball"])
 def test_multiplier_is_the_derivative_of_the_optimal_cost(kind):
     mesh, bound, dl = unit_square(16), Constant(0.2), ocp.lumped(dx)

@@ -51,7 +51,7 @@ def advected(speed):
 )
 def test_the_smoother_suits_the_problem(make, options, expected):
     problem = make()
-    solver = ocp.MoreauYosida(solver_parameters=options)
+    solver = ocp.MoreauYosida(shift=False, solver_parameters=options)
     result = ocp.solve(problem, solver)
     assert smoother(problem) is expected and routes(result) == {"geometric multigrid"}
     assert max(row["krylov"] for row in own_rows(result)) <= 25
