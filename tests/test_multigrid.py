@@ -1,5 +1,7 @@
 """The two V-cycles: which one runs, how fast it converges, and that MUMPS agrees."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 import ocp
 from ocp.io.problem_file import ProblemFile
 from ocp.linalg import iteration
+from ocp.linalg.grids import Grids
 from ocp.linalg.matrices import Diagonal
 from ocp.linalg.multigrid import Multigrid
 from ocp.linalg.relaxation import Relaxation
@@ -107,3 +110,26 @@ def test_krylov_counts_do_not_depend_on_the_ranks(name):
         return ocp.solve(ProblemFile(name).problem(mesh, {})).linear_iterations
 
     assert count(COMM_WORLD) == pytest.approx(count(COMM_SELF), rel=0.3)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_coarse_operators_are_galerkin_whether_inherited_or_not(rough, monkeypatch):
+    """A coarser solve's operator may stand in only if its mesh resolves the coefficient."""
+
+    def pde(y, u, v):
+        k = Function(y.function_space()).interpolate(2 + rough * sin(40 * x[0]))
+        return k * inner(grad(y), grad(v)) * dx - u * v * ocp.lumped(dx)
+
+    x, verdicts, judge = SpatialCoordinate(unit_square(128)), [], Grids._is_galerkin
+    monkeypatch.setattr(
+        Grids, "_is_galerkin", lambda *given: verdicts.append(judge(*given)) or verdicts[-1]
+    )
+    problem = poisson(unit_square(128), 1e-5, upper_bound, pde=pde)
+    ocp.solve(problem)
+    assert set(verdicts) == {not rough}
+    grids = Level.of(problem)._system[1]._core.routes.grids
+    for (fine, coarse), P, held in zip(
+        pairwise(grids.latest), grids.prolongations, grids.held[1:], strict=True
+    ):
+        probe = np.sin(np.arange(held.size)) * ~held
+        assert grids.ranks.norm(coarse @ probe - fine.projected(P) @ probe) < 1e-10

@@ -62,6 +62,7 @@ class Structure:
     elliptic: bool = False  # one continuous Lagrange field, which multigrid can treat
     prolongations: Callable[[], Iterable[Sparse]] = tuple  # finest first
     rigid_modes: Callable[[], list[Array]] = list
+    inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
 
     def extend(self, d: Array) -> Array:
         """Set the Dirichlet entries of a step from its controls, in place."""

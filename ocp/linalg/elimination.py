@@ -167,10 +167,13 @@ class Elimination:
         if not self._Lyu.is_zero:
             ry = ry - self._Lyu @ du
         dy, dp = self.inverse.apply(ry, rp - self._B @ du)
-        ru = ru - self._B.mult_transpose(dp)
+        step = np.empty(layout.size)
+        step[layout.y], step[layout.p] = dy, dp
+        ru = np.subtract(ru, self._B.mult_transpose(step[layout.p]), out=du)
         if not self._Lyu.is_zero:
-            ru -= self._Lyu.mult_transpose(dy)
-        return layout.join(dy, self._solve_controls(ru, self._weights), dp)
+            ru -= self._Lyu.mult_transpose(step[layout.y])
+        step[layout.u] = self._solve_controls(ru, self._weights)
+        return step
 
     def _solve_controls(self, residual: Array, weights: Array) -> Array:
         if self._diagonal:

@@ -13,7 +13,6 @@ from petsctools import OptionsManager
 
 from .blocks import Structure
 from .matrices import Diagonal, Matrix, Sparse
-from .memo import Memo
 from .vectors import Array, Ranks
 
 COARSEST = 1500  # state unknowns that are left to MUMPS
@@ -36,7 +35,8 @@ class Grids:
         self.ranks = ranks = structure.ranks
         self.held = [structure.held()]
         self.prolongations: list[Matrix] = []
-        self._remember = Memo()
+        self.latest: list[Matrix] = []  # the last result of ``operators``
+        self._inherited, structure.inherited = structure.inherited, []
         modes = structure.rigid_modes()
         for full in structure.prolongations():
             # Fine Dirichlet nodes take no correction, and neither do the coarse nodes under them.
@@ -83,12 +83,27 @@ class Grids:
     @PETSc.Log.EventDecorator("ocp.coarsen")
     def operators(self, A: Matrix) -> list[Matrix]:
         """``A`` on each level."""
-        levels = self._remember("A", A, lambda: [A])
+        if not self.latest or self.latest[0] is not A:
+            self.latest = [A]
+        levels = self.latest
         for level in range(len(levels), len(self.held)):
+            if self._inherited and self._is_galerkin(level, coarse := self._inherited.pop(0)):
+                levels.append(coarse)
+                continue
+            self._inherited = []
             coarse = levels[-1].projected(self.prolongations[level - 1])
             size = self.ranks.max(np.abs(coarse.diagonal()))
             levels.append(with_unit_rows(coarse, self.held[level], size))
         return levels
+
+    def _is_galerkin(self, level: int, coarse: Matrix) -> bool:
+        """The coarser mesh's own operator is, if that mesh resolves the coefficients."""
+        ranks, P, held = self.ranks, self.prolongations[level - 1], self.held[level]
+        if ranks.any(coarse.shape[0] != held.size):
+            return False
+        probe, sizes = ranks.random(held.size) * ~held, np.abs(coarse.diagonal())
+        error = coarse @ probe - P.mult_transpose(self.latest[level - 1] @ (P @ probe))
+        return not ranks.any(~(np.abs(error) < 1e-11 * sizes))
 
 
 def _null_space(ranks: Ranks, modes: list[Array]) -> PETSc.NullSpace:

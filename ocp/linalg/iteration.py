@@ -108,9 +108,12 @@ class Iteration:
                 solution.fill(0)
                 return rhs, rtol
             solution += correction
-            residual = self._residual(rhs, solution)
             wanted, error = rtol * sizes[0], rate * sizes[-1]
-            if len(sizes) > 1 and error <= wanted and norm(operator.unit * residual) <= allowed:
+            settled = len(sizes) > 1 and error <= wanted
+            if settled and rate <= QUICK and norm(operator.unit * residual) <= allowed:
+                return None, 0.0  # the residual was small enough before this correction
+            residual = self._residual(rhs, solution)
+            if settled and norm(operator.unit * residual) <= allowed:
                 return None, 0.0
             if rate > QUICK or not error:
                 return residual, min(wanted / error, 0.1) if error else rtol

@@ -28,7 +28,7 @@ class Routes:
         self._requested = given.get("pc_type")
         # Options for the preconditioner are PETSc's, so they go to PETSc's cycle.
         self._may_relax = not any(name.startswith(("pc_", "mg_")) for name in given)
-        self._grids: Grids | None = None
+        self.grids: Grids | None = None
         self._cycle: Multigrid | Relaxation | None = None
         self._factorisations: dict[int | None, Inverse] = {}
 
@@ -46,7 +46,7 @@ class Routes:
     def cycle(self, A: Matrix) -> Multigrid | Relaxation:
         if self._cycle is not None:
             return self._cycle
-        grids = self._grids = self._grids or Grids(self.structure, self.prefix, A)
+        grids = self.grids = self.grids or Grids(self.structure, self.prefix, A)
         smoothed = grids.operators(A)[:-1]
         if self._may_relax and smoothed and relaxes_well(smoothed):
             options = OptionsManager(mumps_options(), self.prefix + "mg_coarse_")

@@ -57,6 +57,12 @@ class NewtonSystem:
         return self._core.inverse.name + (" (fallback)" if self._fallback else "")
 
     @property
+    def operators(self) -> list[Matrix]:
+        """The state operator on the levels of multigrid, if that has run."""
+        grids = self._preferred.routes.grids
+        return grids.latest if grids else []
+
+    @property
     def exact(self) -> bool:
         return self._core.exact
 

@@ -143,7 +143,7 @@ class Run:
             coarse.model.refresh()
             start = self._nested(coarse, Start(z), False)
             step = self._persist(coarse, start, max(self.solver.rtol, COARSE_RTOL))
-            coarse.release()
+            coarse.release(level)
         except (Failure, LinearSolveError, ProblemError):
             return cold
         return level.prolonged(step, cold.z)

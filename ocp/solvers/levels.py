@@ -63,8 +63,10 @@ class Level:
         self._system[1].reset()
         return self._system[1]
 
-    def release(self) -> None:
-        """Free a coarse level's matrices and factors before the finer ones need the memory."""
+    def release(self, finer: Level) -> None:
+        """Free a coarse level's matrices and factors, but for those that ``finer`` may use."""
+        if self._system and not finer._system:
+            finer.model.structure.inherited = self._system[1].operators
         self._system = None
         self.model.release()
         PETSc.garbage_cleanup(self.model.ranks.comm)
