@@ -56,7 +56,7 @@ def clarabel(problem, reached):
     pick, bounds = sp.vstack([-sp.eye(q.size), sp.eye(q.size)], "csr"), np.append(-low, high)
     finite = np.isfinite(bounds)
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose, settings.max_threads, settings.time_limit = False, 1, 120
     cones = [clarabel.ZeroConeT(E.shape[0]), clarabel.NonnegativeConeT(int(finite.sum()))]
     A, b = sp.vstack([E, pick[finite]], "csc"), np.append(np.zeros(E.shape[0]), bounds[finite])
     solver = clarabel.DefaultSolver(sp.diags(h, format="csc"), q, A, b, cones, settings)

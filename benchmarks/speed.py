@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -21,7 +22,7 @@ PEERS = {
     "control_bound": ["lbfgsb", "tao", "clarabel", "ipopt"],
     "state_obstacle": ["clarabel", "ipopt"],
 }
-TRIES, PATIENCE = 5, 40  # each contender gets this many fresh problems, or this many seconds
+TRIES, PATIENCE = 3, 20  # in a round each contender gets this many problems, or this many seconds
 
 
 def build(name, mesh):
@@ -111,7 +112,7 @@ def child(name, n, contender, optimum=None, ranks=1):
     row = {"problem": name, "n": n, "ranks": ranks, "contender": contender}
     row |= json.loads(output.splitlines()[-1])
     row["process time"] = row.pop("finished") - began
-    if optimum is not None:
+    if contender not in ("ocp", "forward"):
         row["J error"] = abs(row["J"] / optimum - 1)
     print(row, flush=True)
     return row
@@ -122,6 +123,7 @@ def main():
     parser.add_argument("--n", type=int, nargs="+", default=[256, 512])
     parser.add_argument("--problems", nargs="+", default=[*ACCURACY, "consistent"], help="or cube")
     parser.add_argument("--ranks", type=int, nargs="+", default=[1])
+    parser.add_argument("--rounds", type=int, default=1, help="take turns, against drift")
     parser.add_argument("--peers", nargs="*", help="only these; none if the list is empty")
     parser.add_argument("--peers-up-to", type=int, default=512, help="their largest n")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
@@ -135,15 +137,29 @@ def main():
 
     rows = []
     for n in arguments.n:
-        own = [unit := child(arguments.problems[0], n, "forward")]
-        for name in arguments.problems:
-            own += [child(name, n, "ocp", ranks=ranks) for ranks in arguments.ranks]
-            optimum = own[-1]["J"]
-            for peer in PEERS.get(name, []) if n <= arguments.peers_up_to else []:
-                if arguments.peers is None or peer in arguments.peers:
-                    own.append(child(name, n, peer, optimum))
-        rows += [row | {"forward ratio": row["time"] / unit["time"]} for row in own]
+        best, optima = {}, {}
+        for _ in range(arguments.rounds):
+            for case in cases(arguments, n):
+                name, contender, ranks = case
+                if case in best and best[case]["time"] > PATIENCE:
+                    continue
+                row = child(name, n, contender, optima.get(name), ranks)
+                if contender == "ocp":
+                    optima[name] = row["J"]
+                best[case] = min(row, best.get(case, row), key=itemgetter("time"))
+        unit = best[arguments.problems[0], "forward", 1]["time"]
+        rows += [row | {"forward ratio": row["time"] / unit} for row in best.values()]
     report(rows, arguments.out)
+
+
+def cases(arguments, n):
+    """Problem, contender and ranks of one round."""
+    yield arguments.problems[0], "forward", 1
+    for name in arguments.problems:
+        yield from ((name, "ocp", ranks) for ranks in arguments.ranks)
+        for peer in PEERS.get(name, []) if n <= arguments.peers_up_to else []:
+            if arguments.peers is None or peer in arguments.peers:
+                yield name, peer, 1
 
 
 def report(rows, folder):

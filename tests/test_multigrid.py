@@ -16,6 +16,7 @@ from ocp.linalg.grids import Grids
 from ocp.linalg.matrices import Diagonal
 from ocp.linalg.multigrid import Multigrid
 from ocp.linalg.relaxation import Relaxation
+from ocp.linalg.vectors import Ranks
 from ocp.solvers.levels import Level
 
 pytestmark = pytest.mark.mpi
@@ -101,6 +102,25 @@ def test_gmres_takes_over_from_slow_corrections(monkeypatch):
     handed_over = ocp.solve(bundled("control_bound", 64))
     assert handed_over.objective == pytest.approx(quick.objective, rel=1e-9)
     assert handed_over.linear_iterations <= quick.linear_iterations + 2
+
+
+def test_gmres_lengthens_a_restart_that_is_too_short():
+    """A cyclic shift leaves GMRES no progress at all before its last step."""
+
+    class Shift:
+        unit = np.ones(20)
+
+        def multiply(self, d):
+            return np.roll(d, 1)
+
+        def precondition(self, residual):
+            return residual.copy()
+
+    shift, rhs = Shift(), np.eye(20)[0]
+    solver = iteration.Iteration(Ranks(COMM_SELF), shift, {}, "shift_")
+    assert solver.solve(rhs, 1e-10, False) == pytest.approx(np.roll(rhs, -1))
+    assert solver.solve(2 * rhs, 1e-10, False) == pytest.approx(np.roll(2 * rhs, -1))
+    assert solver.count == 20
 
 
 @pytest.mark.parametrize("name", ["control_bound", "state_obstacle"])

@@ -15,6 +15,7 @@ from petsctools import OptionsManager
 from .vectors import Array, Ranks
 
 KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 80}
+BRIEF = 6  # the restart until a solve needs two: beyond it PETSc takes ten vectors at a time
 QUICK = 0.15  # corrections that shrink at least this fast leave little for GMRES to gain
 
 
@@ -54,6 +55,7 @@ class Iteration:
         self.count = 0  # steps of the last solve
         self._customised = any(name.startswith("ksp_") for name in given)
         self._plain = not self._customised
+        self._brief = not self._customised
         self._ksp: PETSc.KSP = None
 
     def reset(self) -> None:
@@ -68,8 +70,10 @@ class Iteration:
         allowed = max(100 * rtol, 1e-5) * ranks.norm(operator.unit * rhs)
         if not allowed:
             return np.zeros(rhs.size)
-        solution, residual, tolerance = np.zeros(rhs.size), rhs, rtol
+        solution: Any = 0.0
+        residual, tolerance = rhs, rtol
         if self._plain:
+            solution = np.zeros(rhs.size)
             residual, tolerance = self._corrections(rhs, solution, rtol, allowed)
             if residual is None:
                 return solution
@@ -78,7 +82,7 @@ class Iteration:
             correction, estimate = self._gmres(residual, tolerance)
             if correction is None:
                 return None
-            solution += correction
+            solution = np.add(correction, solution, out=correction)
             residual = self._residual(rhs, solution)
             size = ranks.norm(solution / operator.unit)
             if estimate <= 10 * rtol * size and ranks.norm(operator.unit * residual) <= allowed:
@@ -130,8 +134,15 @@ class Iteration:
         )
         with options.inserted_options():
             ksp.solve(b, x)
+            self.count += ksp.getIterationNumber()
+            if self._brief and ksp.getConvergedReason() < 0:
+                self._brief = False
+                ksp.setFromOptions()
+                ksp.setInitialGuessNonzero(True)
+                ksp.solve(b, x)
+                ksp.setInitialGuessNonzero(False)
+                self.count += ksp.getIterationNumber()
         x.destroy(), b.destroy()
-        self.count += ksp.getIterationNumber()
         solution *= unit
         failed = ksp.getConvergedReason() < 0 or not np.isfinite(self.ranks.sum(solution))
         estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
@@ -151,4 +162,7 @@ class Iteration:
         pc.setPythonContext(shell)
         with self.options.inserted_options():
             ksp.setFromOptions()
+        if self._brief:
+            ksp.setGMRESRestart(BRIEF)
+            ksp.setTolerances(max_it=2 * BRIEF)
         return ksp

@@ -181,6 +181,7 @@ class Run:
         work.final, work.goal, work.rtol = self.finest, work.rtol, max(work.rtol, rtol)
         u = start.z[model.layout.u]
         z = model.with_control(start.z, model.box.clip(u) if model.nonlinear_in_control else u)
+        start.z = z  # one copy is enough
         self._step = Step(z, np.nan, dict.fromkeys(("state", "adjoint", "control"), np.inf))
         self._krylov = work.system.iterations
         steps = solver.steps(work, z)
