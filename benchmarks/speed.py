@@ -154,7 +154,7 @@ def main():
 
 def cases(arguments, n):
     """Problem, contender and ranks of one round."""
-    yield arguments.problems[0], "forward", 1
+    yield from ((arguments.problems[0], "forward", k) for k in sorted({1, *arguments.ranks}))
     for name in arguments.problems:
         yield from ((name, "ocp", ranks) for ranks in arguments.ranks)
         for peer in PEERS.get(name, []) if n <= arguments.peers_up_to else []:
