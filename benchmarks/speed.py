@@ -141,7 +141,7 @@ def main():
         for _ in range(arguments.rounds):
             for case in cases(arguments, n):
                 name, contender, ranks = case
-                if case in best and best[case]["time"] > PATIENCE:
+                if contender != "ocp" and case in best and best[case]["time"] > PATIENCE:
                     continue
                 row = child(name, n, contender, optima.get(name), ranks)
                 if contender == "ocp":

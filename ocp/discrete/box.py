@@ -177,6 +177,11 @@ class Box:
     def clip(self, u: Array) -> Array:
         return np.clip(u, self.lower, self.upper)
 
+    def inside(self, u: Array) -> Array:
+        """The unknowns that are at no bound, and not at the kink of an L1 term."""
+        free = self.free & (self.lower < u) & (u < self.upper)
+        return free & ((u != 0) | (self.l1 == 0)) if self.sparse else free
+
     def project(self, u: Array, gradient: Array, stiffness: Array) -> Array:
         """The minimiser of ``gradient·(v − u) + stiffness/2 (v − u)² + l1|v|`` in the bounds."""
         v = u - gradient / stiffness

@@ -273,7 +273,7 @@ class Sparse(Matrix):
         return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
 
     def __abs__(self) -> Matrix:
-        if self._nonnegative:
+        if self.is_nonnegative:
             return self
         result = Sparse(self.ranks, self.mat.copy())
         for values in result.stored():
@@ -281,7 +281,7 @@ class Sparse(Matrix):
         return result
 
     @cached_property
-    def _nonnegative(self) -> bool:
+    def is_nonnegative(self) -> bool:
         return self.ranks.min([values.min() for values in self.stored()]) >= 0
 
 
@@ -316,6 +316,11 @@ class Weighted(Sparse):
                 for s, n in zip(sides, self.shape, strict=True)
             )
         )
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        sides = [side for side in (self.left, self.right) if side is not None]
+        return self.core.is_nonnegative and all(self.ranks.min(side) >= 0 for side in sides)
 
     def __abs__(self) -> Matrix:
         return abs(self.core).weighted(

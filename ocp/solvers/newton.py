@@ -14,6 +14,8 @@ import numpy as np
 
 from ..discrete.limits import Curvature, IntegralLimit
 from ..discrete.model import Point
+from ..linalg.matrices import Sparse
+from ..linalg.projection import sharpened
 from ..linalg.system import TooHard
 from ..linalg.vectors import Array
 from .base import Failure, Step
@@ -64,6 +66,7 @@ class Newton:
         self._integrals = any(isinstance(p.limit, IntegralLimit) for p in penalties)
         self._coupled = self._integrals or not structure.lift.is_zero
         self._shift = 0.0
+        self._sharpen = work.warm  # whether a consistent mass still has a say in the prediction
         self._rescued = False  # whether the present attempt began from a rescue
 
     def examine(self, z: Array, before: Iterate | None = None) -> Iterate:
@@ -90,10 +93,14 @@ class Newton:
         if self._coupled and forces:
             force = sum(t.limit.pull(f) for t, f in zip(penalised.live, forces, strict=True))
         stiffness, lent = self.work.stiffness(point)
-        target = box.project(u, self.work.gradient(point, force), stiffness)
-        free = box.free & (box.lower < target) & (target < box.upper)
-        if box.sparse:
-            free &= (target != 0) | (box.l1 == 0)
+        gradient = self.work.gradient(point, force)
+        target = box.project(u, gradient, stiffness)
+        free = box.inside(target)
+        if self._sharpen and lent is None and self.ranks.any(box.free & ~free):
+            L = self.model.blocks().Luu
+            if isinstance(L, Sparse) and L.is_nonnegative:
+                target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
+                free = box.inside(target)
         # A parameter's own cost says little of its curvature, so it may not leap between bounds.
         i = self._parameters
         free[i] |= box.free[i] & (np.abs(target[i] - u[i]) == box.upper[i] - box.lower[i])
@@ -154,6 +161,7 @@ class Newton:
             if here.error <= rtol:
                 here = self._inside(here, rtol)
             self.count += 1
+            self._sharpen = False
             yield self.report(here, step=length)
             self._divergence.watch(here.point, convex)
             if here.error <= rtol and convex:
