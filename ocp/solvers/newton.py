@@ -208,8 +208,7 @@ class Newton:
             for span in box.spans:
                 values = u[span][box.used[span]]
                 believed[span] = self.ranks.min(values) < self.ranks.max(values)
-            at_bound = (u <= box.lower) | (u >= box.upper) | ((u == 0) & (box.l1 > 0))
-            here.target, here.free = box.clip(u), box.free & ~(believed & at_bound)
+            here.target, here.free = box.clip(u), np.where(believed, box.inside(u), box.free)
         self._informed = True
         return here
 
