@@ -15,7 +15,9 @@ from petsctools import OptionsManager
 from .vectors import Array, Ranks
 
 KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 80}
-BRIEF = 6  # the restart until a solve needs two: beyond it PETSc takes ten vectors at a time
+# GMRES restarts this soon until twice as many steps prove too few. For a longer basis PETSc
+# allocates ten more vectors at a time, which sets the peak of memory.
+BRIEF = 6
 QUICK = 0.15  # corrections that shrink at least this fast leave little for GMRES to gain
 
 
