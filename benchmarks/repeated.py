@@ -5,8 +5,8 @@ from pathlib import Path
 import firedrake as fd
 
 import ocp
+from ocp.declaration.expressions import inputs
 from ocp.io.problem_file import ProblemFile
-from ocp.model.expressions import inputs
 
 file = ProblemFile("control_bound")
 mesh = file.mesh(128)

@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .declaration.constraints import Bounds, IntegralBounds, NormBound
+    from .declaration.cost import L1
+    from .declaration.measures import lumped
+    from .declaration.names import tags
+    from .declaration.problem import Problem
     from .errors import ConvergenceError, ProblemError
     from .io.gmsh import read_mesh
     from .io.storage import load
-    from .model.constraints import Bounds, IntegralBounds, NormBound
-    from .model.cost import L1
-    from .model.measures import lumped, tags
-    from .model.problem import Problem
     from .result import Result
-    from .solvers.active_set import SemismoothNewton
-    from .solvers.barrier import SmoothedBarrier
-    from .solvers.driver import solve
-    from .solvers.interior import InteriorPoint
-    from .solvers.moreau_yosida import MoreauYosida
+    from .solvers.barrier.method import SmoothedBarrier
+    from .solvers.driver.run import solve
+    from .solvers.interior_point.method import InteriorPoint
+    from .solvers.moreau_yosida.method import MoreauYosida
+    from .solvers.semismooth_newton.method import SemismoothNewton
     from .studies import study
 
 __all__ = [
@@ -49,16 +50,17 @@ _MODULES = {
     "errors": ("ConvergenceError", "ProblemError"),
     "io.gmsh": ("read_mesh",),
     "io.storage": ("load",),
-    "model.constraints": ("Bounds", "IntegralBounds", "NormBound"),
-    "model.cost": ("L1",),
-    "model.measures": ("lumped", "tags"),
-    "model.problem": ("Problem",),
+    "declaration.constraints": ("Bounds", "IntegralBounds", "NormBound"),
+    "declaration.cost": ("L1",),
+    "declaration.measures": ("lumped",),
+    "declaration.names": ("tags",),
+    "declaration.problem": ("Problem",),
     "result": ("Result",),
-    "solvers.active_set": ("SemismoothNewton",),
-    "solvers.barrier": ("SmoothedBarrier",),
-    "solvers.driver": ("solve",),
-    "solvers.interior": ("InteriorPoint",),
-    "solvers.moreau_yosida": ("MoreauYosida",),
+    "solvers.semismooth_newton.method": ("SemismoothNewton",),
+    "solvers.barrier.method": ("SmoothedBarrier",),
+    "solvers.driver.run": ("solve",),
+    "solvers.interior_point.method": ("InteriorPoint",),
+    "solvers.moreau_yosida.method": ("MoreauYosida",),
     "studies": ("study",),
 }
 

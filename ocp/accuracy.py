@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .declaration.expressions import is_real, mesh_of
 from .discrete.masses import integral
-from .model.expressions import is_real, mesh_of
 from .result import Result
 
 EVERYWHERE = [("cell", "everywhere")]

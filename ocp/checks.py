@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .declaration.problem import Problem
 from .discrete.model import Model
-from .linalg.matrices import Diagonal, Matrix
-from .linalg.vectors import Array
-from .model.problem import Problem
-from .solvers.base import Solver
-from .solvers.driver import default_solver
-from .solvers.levels import Level
-from .solvers.penalty import Penalised, Penalty
-from .solvers.workspace import Workspace
+from .linalg.algebra.matrices import Diagonal, Matrix
+from .linalg.algebra.vectors import Array
+from .solvers.core.method import Solver
+from .solvers.core.penalty import Penalised, Penalty
+from .solvers.core.workspace import Workspace
+from .solvers.driver.levels import Level
+from .solvers.driver.run import default_solver
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
             f"{name} {_kind(getattr(blocks, name))}" for name in ("Lyy", "Lyu", "Luu")
         )
         point = model.linearise(model.with_control(start, box.clip(start[model.layout.u])))
-        extra = Penalised(model, [Penalty(limit, 1.0) for limit in model.limits], point).curvature()
+        extra = Penalised(
+            model, [Penalty(constraint, 1.0) for constraint in model.constraints], point
+        ).curvature()
         work.factor_convex(point, box.free, extra, work.stiffness(point)[1])
         nested = solver.nested and level.coarser() is not None
     finally:

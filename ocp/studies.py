@@ -22,8 +22,8 @@ from .io import tables
 from .io.files import PathLike, on_root, replacing
 from .io.problem_file import ProblemFile
 from .result import Result
-from .solvers.base import Solver
-from .solvers.driver import default_solver, solve
+from .solvers.core.method import Solver
+from .solvers.driver.run import default_solver, solve
 
 Row = dict[str, Any]
 

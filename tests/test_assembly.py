@@ -6,8 +6,8 @@ from firedrake import *
 
 from ocp.discrete import forms
 from ocp.discrete.assembly import Assembler
-from ocp.linalg.matrices import Diagonal, Sparse
-from ocp.linalg.vectors import Ranks
+from ocp.linalg.algebra.matrices import Diagonal, Sparse
+from ocp.linalg.algebra.vectors import Ranks
 
 pytestmark = pytest.mark.mpi
 

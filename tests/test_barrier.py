@@ -10,11 +10,11 @@ from random_problems import random_problem, square
 from scipy.special import logsumexp
 
 import ocp
-from ocp.linalg.vectors import Ranks
+from ocp.linalg.algebra.vectors import Ranks
 from ocp.solvers import Workspace
 from ocp.solvers.barrier.function import Barrier, Weights
 from ocp.solvers.barrier.minimum import Gaps, smoothed_minimum
-from ocp.solvers.levels import Level
+from ocp.solvers.driver.levels import Level
 
 
 @given(

@@ -6,7 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ocp
-from ocp.solvers.interior.pointwise import Bounded, centre_kink, project, smooth, smooth_sparse
+from ocp.solvers.interior_point.pointwise import (
+    Bounded,
+    centre_kink,
+    project,
+    smooth,
+    smooth_sparse,
+)
 
 
 def powers(low, high):

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 import ocp
 from ocp.io.problem_file import ProblemFile
-from ocp.linalg import iteration
-from ocp.linalg.grids import Grids
-from ocp.linalg.matrices import Diagonal
-from ocp.linalg.multigrid import Multigrid
-from ocp.linalg.relaxation import Relaxation
-from ocp.linalg.vectors import Ranks
-from ocp.solvers.levels import Level
+from ocp.linalg.algebra.matrices import Diagonal
+from ocp.linalg.algebra.vectors import Ranks
+from ocp.linalg.kkt import krylov
+from ocp.linalg.multigrid.gauss_seidel import GaussSeidelCycle
+from ocp.linalg.multigrid.grids import Grids
+from ocp.linalg.multigrid.ilu import IluCycle
+from ocp.solvers.driver.levels import Level
 
 pytestmark = pytest.mark.mpi
 
@@ -44,12 +44,12 @@ def advected(speed):
 @pytest.mark.parametrize(
     "make, options, expected",
     [
-        (lambda: bundled("state_obstacle", 64), {}, Relaxation),
-        (lambda: advected(20), {}, Relaxation),
-        (lambda: advected(400), {}, Multigrid),
-        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, Multigrid),
-        (lambda: bundled("state_and_control", 64), {}, Multigrid),
-        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, Multigrid),
+        (lambda: bundled("state_obstacle", 64), {}, GaussSeidelCycle),
+        (lambda: advected(20), {}, GaussSeidelCycle),
+        (lambda: advected(400), {}, IluCycle),
+        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, IluCycle),
+        (lambda: bundled("state_and_control", 64), {}, IluCycle),
+        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, IluCycle),
     ],
     ids=["state bound", "breeze", "gale", "stretched", "both bounds", "options"],
 )
@@ -64,10 +64,10 @@ def test_the_smoother_suits_the_problem(make, options, expected):
 
 
 def test_a_failing_cycle_hands_over_to_ilu(monkeypatch):
-    monkeypatch.setattr(Relaxation, "apply", lambda self, y, p: (np.nan * y, p))
+    monkeypatch.setattr(GaussSeidelCycle, "apply", lambda self, y, p: (np.nan * y, p))
     problem = bundled("control_bound", 64)
     result = ocp.solve(problem)
-    assert smoother(problem) is Multigrid and routes(result) == {"geometric multigrid"}
+    assert smoother(problem) is IluCycle and routes(result) == {"geometric multigrid"}
     assert result.objective == pytest.approx(J64["control_bound"], rel=1e-8)
 
 
@@ -98,7 +98,7 @@ def test_few_steps_solve_a_penalty_on_any_ring(radius, width, gamma):
 
 def test_gmres_takes_over_from_slow_corrections(monkeypatch):
     quick = ocp.solve(bundled("control_bound", 64))
-    monkeypatch.setattr(iteration, "QUICK", 1e-6)
+    monkeypatch.setattr(krylov, "QUICK", 1e-6)
     handed_over = ocp.solve(bundled("control_bound", 64))
     assert handed_over.objective == pytest.approx(quick.objective, rel=1e-9)
     assert handed_over.linear_iterations <= quick.linear_iterations + 2
@@ -117,7 +117,7 @@ def test_gmres_lengthens_a_restart_that_is_too_short():
             return residual.copy()
 
     shift, rhs = Shift(), np.eye(20)[0]
-    solver = iteration.Iteration(Ranks(COMM_SELF), shift, {}, "shift_")
+    solver = krylov.Iteration(Ranks(COMM_SELF), shift, {}, "shift_")
     assert solver.solve(rhs, 1e-10, False) == pytest.approx(np.roll(rhs, -1))
     assert solver.solve(2 * rhs, 1e-10, False) == pytest.approx(np.roll(2 * rhs, -1))
     assert solver.count == 20

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from speed import build
 
 import ocp
-from ocp.linalg.matrices import Sparse
-from ocp.linalg.projection import sharpened
-from ocp.linalg.vectors import Ranks
-from ocp.solvers import newton
+from ocp.linalg.algebra.matrices import Sparse
+from ocp.linalg.algebra.projection import sharpened
+from ocp.linalg.algebra.vectors import Ranks
+from ocp.solvers.semismooth_newton import newton
 
 pytestmark = pytest.mark.mpi
 

@@ -11,7 +11,7 @@ from helpers import bundled, poisson, unit_square
 import ocp
 from ocp.io import storage, tables
 from ocp.io.problem_file import ProblemFile
-from ocp.solvers.driver import Run
+from ocp.solvers.driver.run import Run
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1.h5"  # ocp solve state_and_control --n 6
 

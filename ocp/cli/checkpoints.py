@@ -12,9 +12,9 @@ from ..errors import ConvergenceError, ProblemError
 from ..io import storage
 from ..io.files import on_root
 from ..io.output import Output
-from ..linalg.vectors import Ranks
+from ..linalg.algebra.vectors import Ranks
 from ..result import Result
-from ..solvers.driver import Run
+from ..solvers.driver.run import Run
 from .reporting import say
 
 

@@ -15,16 +15,16 @@ from firedrake import COMM_WORLD
 import ocp
 
 from ..checks import check
+from ..declaration.expressions import is_real
+from ..declaration.problem import Problem
 from ..discrete.hierarchy import cell_count, check_memory, refined
 from ..errors import ProblemError
 from ..io.files import staging
 from ..io.output import Output
 from ..io.problem_file import ProblemFile
 from ..io.text import Progress
-from ..model.expressions import is_real
-from ..model.problem import Problem
-from ..solvers.base import Solver
-from ..solvers.driver import Run, default_solver
+from ..solvers.core.method import Solver
+from ..solvers.driver.run import Run, default_solver
 from ..studies import check_format, study
 from .checkpoints import Checkpoints, saved_run
 from .reporting import report, say

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2 import op2
 
-from ..linalg.vectors import Array, Ranks
-from ..model.expressions import is_real
+from ..declaration.expressions import is_real
+from ..linalg.algebra.vectors import Array, Ranks
 from .fields import size
 
 

@@ -13,9 +13,9 @@ import ufl
 from firedrake.assemble import get_assembler
 from petsc4py import PETSc
 
-from ..linalg.matrices import Diagonal, Matrix, Sparse
-from ..linalg.vectors import Array, Ranks
-from ..model.expressions import inputs, is_real
+from ..declaration.expressions import inputs, is_real
+from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse
+from ..linalg.algebra.vectors import Array, Ranks
 from . import forms
 from .allocation import empty_matrix
 from .fields import read, size, view

@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from ..linalg.vectors import Array, Ranks
-from ..model.constraints import Bounds, IntegralBounds
-from ..model.cost import L1, Cost
-from ..model.expressions import descend, inputs, is_real, locate, mesh_of, nodes
-from ..model.measures import resolve_form
-from ..model.problem import Problem
+from ..declaration.constraints import Bounds, IntegralBounds
+from ..declaration.cost import L1, Cost
+from ..declaration.expressions import descend, inputs, is_real, locate, mesh_of, nodes
+from ..declaration.measures import resolve_form
+from ..declaration.problem import Problem
+from ..linalg.algebra.vectors import Array, Ranks
 from . import transfer
 from .fields import read, spans, write
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
+from ..declaration.expressions import depends
+from ..declaration.problem import Problem
 from ..errors import ProblemError
-from ..linalg.matrices import Matrix, Sparse, stack
-from ..linalg.vectors import Array
-from ..model.expressions import depends
-from ..model.problem import Problem
+from ..linalg.algebra.matrices import Matrix, Sparse, stack
+from ..linalg.algebra.vectors import Array
 from .assembly import Assembler
 from .fields import entries, read, size, standalone
 

@@ -10,8 +10,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..linalg.vectors import Array, Ranks
-from ..model.expressions import is_real
+from ..declaration.expressions import is_real
+from ..linalg.algebra.vectors import Array, Ranks
 
 
 def read(function: Any) -> Array:

@@ -11,7 +11,7 @@ import ufl
 from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
 
-from ..model.expressions import depends, is_lagrange, is_real, nodes
+from ..declaration.expressions import depends, is_lagrange, is_real, nodes
 
 EMPTY = ufl.Form([])
 ARITHMETIC = tuple(

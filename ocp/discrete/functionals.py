@@ -9,10 +9,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..declaration.expressions import depends, inputs, is_affine, is_real, nodes
 from ..errors import ProblemError
-from ..linalg.matrices import Matrix, stack
-from ..linalg.vectors import Array
-from ..model.expressions import depends, inputs, is_affine, is_real, nodes
+from ..linalg.algebra.matrices import Matrix, stack
+from ..linalg.algebra.vectors import Array
 from . import forms
 from .assembly import Assembler, Piece
 from .fields import read

@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import ProblemError
-from ..linalg.vectors import Array, Ranks
+from ..linalg.algebra.vectors import Array, Ranks
 from . import transfer
 from .fields import read, write
 

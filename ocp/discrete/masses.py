@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..linalg.vectors import Array, Ranks
-from ..model.expressions import is_lagrange, is_real
+from ..declaration.expressions import is_lagrange, is_real
+from ..linalg.algebra.vectors import Array, Ranks
 from .fields import read, scalar_space, size, standalone
 
 

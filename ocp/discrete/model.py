@@ -11,20 +11,20 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..declaration.constraints import Bounds, NormBound
+from ..declaration.expressions import has_kink, inputs, is_lagrange, is_real
+from ..declaration.problem import Problem
 from ..errors import ProblemError
-from ..linalg.blocks import Blocks, Structure
-from ..linalg.matrices import Matrix, stack
-from ..linalg.vectors import Array, Layout, Ranks
-from ..model.constraints import Bounds, NormBound
-from ..model.expressions import has_kink, inputs, is_lagrange, is_real
-from ..model.problem import Problem
-from . import forms, kernel, transfer
+from ..linalg.algebra.blocks import Blocks, Structure
+from ..linalg.algebra.matrices import Matrix, stack
+from ..linalg.algebra.vectors import Array, Layout, Ranks
+from . import forms, nullspaces, transfer
 from .assembly import Assembler, checksum
-from .box import Box, check_order
+from .constraints import DiscreteConstraint, IntegralConstraint, NodalConstraint, NormConstraint
+from .control_bounds import ControlBounds, check_order
 from .dirichlet import Dirichlet
 from .fields import read, size, spans, write
 from .functionals import Functional, hessian_blocks, load_vector
-from .limits import IntegralLimit, Limit, NodalLimit, NormLimit
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,16 @@ class Model:
         self._assembler = assembler = Assembler(self.ranks, self.functions)
 
         self._dirichlet = Dirichlet(assembler, problem)
-        self.box = Box(problem, self._dirichlet.lift())
-        self.limits = [self._limit(c) for c in problem.constraints if c not in self.box.constraints]
-        self._integrals = [limit for limit in self.limits if isinstance(limit, IntegralLimit)]
-        assembler.unknowns |= {limit.force for limit in self._integrals}
+        self.box = ControlBounds(problem, self._dirichlet.lift())
+        self.constraints = [
+            self._constraint(c) for c in problem.constraints if c not in self.box.constraints
+        ]
+        self._integrals = [
+            constraint
+            for constraint in self.constraints
+            if isinstance(constraint, IntegralConstraint)
+        ]
+        assembler.unknowns |= {constraint.multiplier for constraint in self._integrals}
         self._differentiate()
         self.structure = Structure(
             ranks=self.ranks,
@@ -67,19 +73,19 @@ class Model:
             parameters=np.concatenate(
                 [np.full(size(u.function_space()), is_real(u)) for u in problem.controls]
             ),
-            nullspace=self.ranks.orthonormal(kernel.null_vectors(problem.nullspace, space)),
+            nullspace=self.ranks.orthonormal(nullspaces.null_vectors(problem.nullspace, space)),
             dimension=problem.mesh.topological_dimension,
             block_size=space.block_size if len(space) == 1 else 1,
             elliptic=len(space) == 1 and is_lagrange(space) and not space.finat_element.is_dg(),
             prolongations=partial(transfer.prolongations, space) if len(space) == 1 else tuple,
-            rigid_modes=partial(kernel.rigid_modes, space) if len(space) == 1 else list,
+            rigid_modes=partial(nullspaces.rigid_modes, space) if len(space) == 1 else list,
         )
         self._checked: Matrix | None = None
 
-    def _limit(self, constraint: Any) -> Limit:
+    def _constraint(self, constraint: Any) -> DiscreteConstraint:
         if isinstance(constraint, Bounds):
-            return NodalLimit(self.problem, constraint, self.layout)
-        kind = NormLimit if isinstance(constraint, NormBound) else IntegralLimit
+            return NodalConstraint(self.problem, constraint, self.layout)
+        kind = NormConstraint if isinstance(constraint, NormBound) else IntegralConstraint
         return kind(self._assembler, self.problem, constraint, self.layout)
 
     def _differentiate(self) -> None:
@@ -98,8 +104,8 @@ class Model:
         lagrangian = cost.form
         if not self.affine:
             lagrangian += ufl.replace(equation, {equation.arguments()[0]: self.adjoint})
-        for limit in self._integrals:
-            lagrangian += limit.force * limit.functional.form
+        for constraint in self._integrals:
+            lagrangian += constraint.multiplier * constraint.functional.form
         first = cost.derivatives
         if lagrangian is not cost.form:
             first = [forms.gradient_forms(lagrangian, f) for f in unknowns]
@@ -130,8 +136,8 @@ class Model:
         if not np.isfinite(self.ranks.sum(self._boundary_values)):
             raise ProblemError("bcs: a boundary value is NaN or infinite")
         self.box.refresh()
-        for limit in self.limits:
-            limit.refresh()
+        for constraint in self.constraints:
+            constraint.refresh()
         self._check_state_bounds(self.given_nodes())
 
     def release(self) -> None:
@@ -144,19 +150,20 @@ class Model:
 
     def _check_state_bounds(self, given: Array) -> None:
         lower, upper = np.full(given.size, -np.inf), np.full(given.size, np.inf)
-        nodal = [limit for limit in self.limits if isinstance(limit, NodalLimit)]
-        for limit in nodal:
-            limit.check_dirichlet(given, self._boundary_values)
+        nodal = [
+            constraint for constraint in self.constraints if isinstance(constraint, NodalConstraint)
+        ]
+        for constraint in nodal:
+            constraint.check_dirichlet(given, self._boundary_values)
             if len(nodal) > 1:
-                own = limit.entries
+                own = constraint.entries
                 lower[own], upper[own] = (
-                    np.maximum(lower[own], limit.lower),
-                    np.minimum(upper[own], limit.upper),
+                    np.maximum(lower[own], constraint.lower),
+                    np.minimum(upper[own], constraint.upper),
                 )
-                name = (
-                    f"{limit.constraint} with the bounds before it (so the problem is infeasible)"
-                )
-                check_order(lower[own], upper[own], limit.space, name)
+                name = f"{constraint.declaration} with the bounds before it"
+                name += " (so the problem is infeasible)"
+                check_order(lower[own], upper[own], constraint.space, name)
 
     def check_regular(self, here: bool = False) -> None:
         """Raise if the linearised state equation is singular.
@@ -166,7 +173,7 @@ class Model:
         if (here or self.constant_operator) and (A := self._A()) is not self._checked:
             if not np.isfinite(self.ranks.sum(A @ np.ones(A.shape[1]))):
                 raise ProblemError("pde is NaN or infinite; check its coefficients")
-            kernel.check_regular(A, self.structure, self.space)
+            nullspaces.check_regular(A, self.structure, self.space)
             self._checked = A
 
     def read(self) -> Array:
@@ -222,11 +229,11 @@ class Model:
         residual = layout.join(A.mult_transpose(p), B.mult_transpose(p), c) + gradient
         return Point(z, cost, gradient, residual, Ay, Bu)
 
-    def set_force(self, limit: Limit, force: Array) -> None:
+    def set_multiplier(self, constraint: DiscreteConstraint, multiplier: Array) -> None:
         """Let the Hessian include the curvature of an integral constraint."""
-        if isinstance(limit, IntegralLimit):
-            limit.force.assign(float(force[0]))
-            self._assembler.invalidate([limit.force])
+        if isinstance(constraint, IntegralConstraint):
+            constraint.multiplier.assign(float(multiplier[0]))
+            self._assembler.invalidate([constraint.multiplier])
 
     def blocks(self) -> Blocks:
         """Derivatives at the last point of ``linearise``; the next call of that spoils them."""

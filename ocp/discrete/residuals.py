@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..linalg.matrices import Matrix
-from ..linalg.memo import Memo
-from ..linalg.vectors import EPS, Array
+from ..linalg.algebra.matrices import Matrix
+from ..linalg.algebra.memo import Memo
+from ..linalg.algebra.vectors import EPS, Array
 from .fields import spans
 from .model import Model, Point
 
 ROUNDING = 8 * EPS
 
 
-class Gauge:
+class ResidualNorms:
     """Measures the iterates of one solve. ``floor`` is ``atol / rtol``."""
 
     def __init__(self, model: Model, floor: float) -> None:

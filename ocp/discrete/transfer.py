@@ -16,9 +16,9 @@ from finat.element_factory import as_fiat_cell, create_element
 from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 
-from ..linalg.matrices import Sparse
-from ..linalg.vectors import Array, Ranks
-from ..model.expressions import is_lagrange, is_real
+from ..declaration.expressions import is_lagrange, is_real
+from ..linalg.algebra.matrices import Sparse
+from ..linalg.algebra.vectors import Array, Ranks
 from .fields import scalar_space, size, spans, standalone
 
 

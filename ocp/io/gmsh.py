@@ -16,9 +16,9 @@ from typing import Any
 
 import firedrake as fd
 
+from ..declaration.names import set_names
 from ..discrete.hierarchy import check_memory, refined
 from ..errors import ProblemError
-from ..model.measures import set_names
 from .files import PathLike, on_root, staging
 
 # PETSc trusts the file's node numbers, so a damaged one is first given to a process of its own.

@@ -11,8 +11,8 @@ from typing import Any
 
 import firedrake as fd
 
+from ..declaration.expressions import is_real
 from ..errors import ProblemError
-from ..model.expressions import is_real
 from ..result import Result
 from . import storage
 from .files import STAGING, commit, on_root, staging

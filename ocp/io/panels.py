@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from ..errors import ProblemError
-from ..linalg.vectors import Array
+from ..linalg.algebra.vectors import Array
 from .files import PathLike, on_root, replacing
 
 BLUE, GREY, RED = "#2166ac", "#ececec", "#b2182b"

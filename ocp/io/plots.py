@@ -10,10 +10,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..declaration.expressions import is_lagrange, is_real, mesh_of
 from ..discrete.fields import read, scalar_space, standalone, write
 from ..discrete.masses import nodal_weights
-from ..linalg.vectors import Array, Ranks
-from ..model.expressions import is_lagrange, is_real, mesh_of
+from ..linalg.algebra.vectors import Array, Ranks
 from . import panels
 from .files import PathLike
 from .sampling import Sampler, drawable

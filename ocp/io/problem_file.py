@@ -14,9 +14,9 @@ from typing import Any
 import firedrake as fd
 from firedrake.mg.utils import has_level
 
+from ..declaration.problem import Problem
 from ..discrete.hierarchy import cell_count, check_memory, refined, same_mesh
 from ..errors import ProblemError
-from ..model.problem import Problem
 from .catalogue import bundled
 
 PROBES = 4, 8  # the sizes at which mesh(n) is tried out

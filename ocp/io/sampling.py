@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..discrete.fields import read, write
-from ..linalg.vectors import Array, Ranks
+from ..linalg.algebra.vectors import Array, Ranks
 
 
 def drawable(function: Any) -> Any:

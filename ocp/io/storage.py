@@ -14,10 +14,10 @@ import h5py
 import numpy as np
 
 from .. import __version__
+from ..declaration.expressions import is_real, mesh_of
+from ..declaration.names import names_of, set_names
 from ..discrete.fields import read, write
 from ..errors import ProblemError
-from ..model.expressions import is_real, mesh_of
-from ..model.measures import names_of, set_names
 from ..result import Multiplier, Result
 from .files import PathLike, on_root, replacing
 

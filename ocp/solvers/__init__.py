@@ -1,6 +1,6 @@
 """The methods, and what a new one is built from; see docs/adding-a-solver.md."""
 
-from .base import Failure, Solver, Step
-from .workspace import Workspace
+from .core.method import Failure, Solver, Step
+from .core.workspace import Workspace
 
 __all__ = ["Failure", "Solver", "Step", "Workspace"]

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...discrete.limits import Curvature
 from ...discrete.model import Point
-from ...linalg.blocks import RankOne
-from ...linalg.matrices import Diagonal
-from ...linalg.vectors import Array
-from ..workspace import Workspace
+from ...linalg.algebra.blocks import RankOne
+from ...linalg.algebra.curvature import Curvature
+from ...linalg.algebra.matrices import Diagonal
+from ...linalg.algebra.vectors import Array
+from ..core.workspace import Workspace
 from .minimum import Gaps, smoothed_minimum
 
 
@@ -49,7 +49,7 @@ class Barrier:
             self.scale = weights.k / self.room  # ∂f/∂J
             self.nu = weights.tau / (self.B * self.scale)
             self._nu_norm = weights.tau_norm / (self.norm_room * self.scale)
-            self._slope = gaps.pull(self.pi)
+            self._slope = gaps.derivative_transpose(self.pi)
             self.force = -self.nu * self._slope
             self.force[work.layout.u] += self._nu_norm * self._mass * self._u
 
@@ -75,8 +75,8 @@ class Barrier:
 
     def factor(self, shift: float) -> float:
         """Factor ``f″``, with Levenberg–Marquardt regularisation if it is not convex."""
-        (extra, Du), lent = self.curvature(), self.work.stiffness(self.point)[1]
-        Du = Du if lent is None else lent if Du is None else lent + Du
+        (extra, Du), regularisation = self.curvature(), self.work.stiffness(self.point)[1]
+        Du = Du if regularisation is None else regularisation if Du is None else regularisation + Du
         return self.work.factor_convex(self.point, self.work.box.free, extra, Du, shift)
 
     def newton(self, rtol: float, tilt: Array | None = None) -> tuple[Array, float]:
@@ -91,7 +91,7 @@ class Barrier:
         It works on the derivative, since differences of ``f`` drown in rounding as μ → 0.
         """
         work, w, dot = self.work, self.weights, self.work.ranks.dot
-        moves, du = self.gaps.push(d), d[work.layout.u]
+        moves, du = self.gaps.derivative(d), d[work.layout.u]
         n1, n2 = dot(self._mass * self._u, du), dot(self._mass, du**2)
         j1 = slope + self.nu * dot(self.pi, moves) - self._nu_norm * n1
         j2 = dot(d, work.model.blocks().hessian(work.layout, d))

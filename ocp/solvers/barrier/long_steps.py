@@ -6,10 +6,10 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ...linalg.vectors import Array
-from ..base import Failure, Step, Steps
+from ...linalg.algebra.vectors import Array
+from ..core.method import Failure, Step, Steps
 from .function import Barrier
-from .path import THETA, BarrierPath
+from .stages import THETA, BarrierPath
 
 CENTRED = (THETA / 2) ** 0.5
 

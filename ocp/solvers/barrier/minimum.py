@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...discrete.limits import NodalLimit
+from ...discrete.constraints import NodalConstraint
 from ...discrete.model import Model
-from ...linalg.vectors import Array, Ranks
+from ...linalg.algebra.vectors import Array, Ranks
 
 
 def smoothed_minimum(
@@ -31,13 +31,15 @@ class Gaps:
 
     def __init__(self, model: Model, z: Array) -> None:
         self.ranks, self.layout = model.ranks, model.layout
-        self.limits: Sequence[NodalLimit] = [x for x in model.limits if isinstance(x, NodalLimit)]
+        self.constraints: Sequence[NodalConstraint] = [
+            x for x in model.constraints if isinstance(x, NodalConstraint)
+        ]
         numbers, given = np.arange(self.layout.states), model.given_nodes()
         columns: list[Any] = []
-        for number, limit in enumerate(self.limits):
-            own, values = numbers[limit.entries], limit.values(z)
+        for number, constraint in enumerate(self.constraints):
+            own, values = numbers[constraint.entries], constraint.values(z)
             room = 1e-12 * self.ranks.max(np.abs(values))
-            for sign, bound in ((1.0, limit.lower), (-1.0, limit.upper)):
+            for sign, bound in ((1.0, constraint.lower), (-1.0, constraint.upper)):
                 touching = given[own] & (sign * (values - bound) <= room)
                 nodes = np.flatnonzero(np.isfinite(bound) & ~touching)
                 same = np.ones(nodes.size, int)
@@ -48,7 +50,7 @@ class Gaps:
                         own[nodes],
                         sign * same,
                         bound[nodes],
-                        limit.weights[nodes],
+                        constraint.weights[nodes],
                     )
                 )
         self._owner, self._node, self._entry, self._sign, self._bound, weights = (
@@ -61,10 +63,10 @@ class Gaps:
     def of(self, z: Array) -> Array:
         return self._sign * (z[self._entry] - self._bound)
 
-    def push(self, d: Array) -> Array:
+    def derivative(self, d: Array) -> Array:
         return self._sign * d[self._entry]
 
-    def pull(self, pi: Array) -> Array:
+    def derivative_transpose(self, pi: Array) -> Array:
         return 1.0 * np.bincount(self._entry, self._sign * pi, self.layout.size)
 
     def diagonal(self, values: Array) -> Array:
@@ -75,13 +77,17 @@ class Gaps:
 
     def raised(self, z: Array, least: float) -> Array:
         """``z`` with its state moved so that no gap, Dirichlet nodes apart, is below ``least``."""
-        return z + self.pull(np.maximum(least - self.of(z), 0) * self._movable)
+        return z + self.derivative_transpose(np.maximum(least - self.of(z), 0) * self._movable)
 
-    def forces(self, masses: Array) -> dict[Any, Array]:
+    def multipliers(self, masses: Array) -> dict[Any, Array]:
         """The multiplier density of each limit, given the multiplier's mass at each gap."""
-        forces = {}
-        for number, limit in enumerate(self.limits):
+        multipliers = {}
+        for number, constraint in enumerate(self.constraints):
             own = self._owner == number
-            total = np.bincount(self._node[own], -(self._sign * masses)[own], limit.weights.size)
-            forces[limit] = total / np.where(limit.weights > 0, limit.weights, 1.0)
-        return forces
+            total = np.bincount(
+                self._node[own], -(self._sign * masses)[own], constraint.weights.size
+            )
+            multipliers[constraint] = total / np.where(
+                constraint.weights > 0, constraint.weights, 1.0
+            )
+        return multipliers

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...discrete.limits import Curvature
 from ...discrete.model import Point
-from ..workspace import Workspace
+from ...linalg.algebra.curvature import Curvature
+from ..core.workspace import Workspace
 from .function import Barrier, Weights
 from .minimum import Gaps
 
 if TYPE_CHECKING:
-    from . import SmoothedBarrier
+    from .method import SmoothedBarrier
 
 TAU = 1.0  # with estimated weights, centre only as tightly as the barrier's own gap needs
 
@@ -35,7 +35,7 @@ class Scales:
         d = work.system.solve(-point.residual, 1e-3)
         cost = abs(work.system.curvature(d)) / 2 or abs(point.cost) or 1.0
         distances = gaps.of(point.z)
-        state = max(ranks.max(np.abs(gaps.push(d))), ranks.min(distances)) or 1.0
+        state = max(ranks.max(np.abs(gaps.derivative(d))), ranks.min(distances)) or 1.0
         overshoot = max(-ranks.min(gaps.of(point.z + d)), 1e-2 * state)
         overshoot = min(overshoot, max(ranks.dot(gaps.weights, distances), 1e-2 * overshoot))
         mass = work.box.mass * work.box.used

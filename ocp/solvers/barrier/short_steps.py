@@ -11,10 +11,10 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ...linalg.vectors import Array
-from ..base import Failure, Step, Steps
+from ...linalg.algebra.vectors import Array
+from ..core.method import Failure, Step, Steps
 from .function import Barrier
-from .path import THETA, BarrierPath
+from .stages import THETA, BarrierPath
 
 
 def _pace(theta: float, parameter: float, sign: float) -> float:

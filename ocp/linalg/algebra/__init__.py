@@ -1,0 +1,1 @@
+"""Distributed vectors and matrices, and the blocks that a Newton system is made of."""

@@ -1,0 +1,1 @@
+"""Sparse factorisations by MUMPS, and the packed matrices that they work on."""

@@ -1,0 +1,1 @@
+"""The Newton system: its Krylov method, its preconditioner and its dense border."""

@@ -1,0 +1,217 @@
+"""The Newton system of every method::
+
+    [ L_yy + D_y   L_yu         Aᵀ ] [dy]
+    [ L_uy         L_uu + D_u   Bᵀ ] [du] = r        + rank-one terms
+    [ A            B            0  ] [dp]
+
+The iteration works on exactly this operator, with some controls held. All approximations live in
+its preconditioner.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager, flatten_parameters
+
+from ..algebra.blocks import Blocks, RankOne, Structure
+from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.vectors import Array
+from ..direct.inverses import LinearSolveError
+from .border import Border
+from .elimination import Elimination
+from .krylov import Iteration
+
+
+class TooHard(LinearSolveError):
+    """Only a factorisation would solve this system."""
+
+
+class NewtonSystem:
+    """Call ``factor`` once for each matrix, then ``solve`` for any number of right sides."""
+
+    def __init__(
+        self, structure: Structure, parameters: Mapping[str, Any] | None, prefix: str | None
+    ) -> None:
+        self.structure, self.ranks, self.layout = structure, structure.ranks, structure.layout
+        self._parameters = flatten_parameters(dict(parameters or {}))
+        self._prefix = OptionsManager({}, "ocp_" if prefix is None else prefix).options_prefix
+        self._preferred = self._core = Elimination(structure, self._parameters, self._prefix)
+        self._fallback: Elimination | None = None
+        self._iterations: dict[tuple[bool, int], Iteration] = {}
+        self._pins = structure.pins()
+        self.iterations = 0  # Krylov steps so far
+
+    def reset(self) -> None:
+        """Forget that an earlier solve had to fall back."""
+        self._core, self._fallback = self._preferred, None
+        for iteration in self._iterations.values():
+            iteration.reset()
+
+    @property
+    def name(self) -> str:
+        return self._core.inverse.name + (" (fallback)" if self._fallback else "")
+
+    @property
+    def operators(self) -> list[Matrix]:
+        """The state operator on the levels of multigrid, if that has run."""
+        grids = self._preferred.routes.grids
+        return grids.latest if grids else []
+
+    @property
+    def exact(self) -> bool:
+        return self._core.exact
+
+    @PETSc.Log.EventDecorator("ocp.factor")
+    def factor(
+        self,
+        blocks: Blocks,
+        free: Array,
+        Dy: Matrix | None = None,
+        Du: Array | None = None,
+        terms: Sequence[RankOne] = (),
+        direct: bool = False,
+    ) -> None:
+        """Set the matrix. Controls outside ``free`` are held; ``direct`` rules multigrid out."""
+        PETSc.garbage_cleanup(self.ranks.comm)
+        if Dy is not None:
+            blocks = replace(blocks, Lyy=blocks.Lyy + Dy)
+        if Du is not None:
+            blocks = replace(blocks, Luu=blocks.Luu + Diagonal(self.ranks, Du))
+        self._blocks, self._free, self._direct = blocks, free, direct
+        self._terms = [term for term in terms if term.weight]
+        try:
+            self._set_up()
+        except LinearSolveError:
+            self._fall_back()
+
+    def _fall_back(self, insist: bool = True) -> None:
+        """From Gauss–Seidel to ILU, and from any other inverse to MUMPS."""
+        if self._fallback:
+            raise LinearSolveError("the Newton matrix is singular to working precision")
+        if self._core.relaxing:
+            self._core.routes.stop_relaxing()
+        elif not insist:
+            raise TooHard("multigrid does not converge")
+        else:
+            prefix = self._prefix + "fallback_"
+            self._core = self._fallback = Elimination(self.structure, {}, prefix)
+        try:
+            self._set_up()
+        except LinearSolveError:
+            if self._fallback:
+                raise
+            self._fall_back()
+
+    def _set_up(self) -> None:
+        core, layout, structure = self._core, self.layout, self.structure
+        sparse = self._free & ~structure.parameters
+        core.update(self._blocks, sparse, self._direct or self._fallback is not None)
+        self._mask = np.concatenate([~core.held, sparse, ~core.held])
+
+        # The border: unknowns with dense columns, then multipliers of the other dense vectors.
+        numbers = np.cumsum(self._free & structure.parameters) * (self._free & structure.parameters)
+        count = self.ranks.count(numbers)
+        self._dense = [layout.join(u=numbers == k + 1) for k in range(count)]
+        self._dense += [layout.join(**{part: pin}) for pin in self._pins for part in "yp"]
+        columns = [self._reduced(vector) for vector in self._dense]
+        columns += [structure.reduce(term.vector.copy()) for term in self._terms]
+        columns += [layout.join(**{part: z}) for z in structure.nullspace for part in "yp"]
+        corner = np.zeros((len(columns), len(columns)))
+        for i, vector in enumerate(self._dense):
+            corner[i] = corner[:, i] = [self.ranks.dot(vector, column) for column in columns]
+        for i, term in enumerate(self._terms, len(self._dense)):
+            corner[i, i] = -1 / term.weight
+        masked = np.reshape(columns, (len(columns), layout.size)) * self._mask
+        self._border = border = Border(self.ranks, masked, corner, core.apply)
+
+        a, b, _ = core.units
+        unit = layout.join(a, core.control_unit, b)
+        extra = [1 / (self.ranks.norm(solved / unit) or 1.0) for solved in border.solved]
+        self.unit = self._packed(unit, np.array(extra))
+
+    def convex(self) -> bool:
+        """Whether the Hessian is positive on the steps that keep the linearised equation."""
+        blocks, ranks = self._blocks, self.ranks
+        if (
+            blocks.Lyu.is_zero
+            and not ranks.any(blocks.Lyy.diagonal() < 0)
+            and not ranks.any(blocks.Luu.diagonal()[self._free] < 0)
+            and not isinstance(blocks.Luu, Sparse)
+        ):
+            return True
+        excess = self._core.inverse.excess_negatives()
+        if self._border.size and (self.exact or not self._terms):
+            expected = sum(term.weight > 0 for term in self._terms) + 2 * len(self._pins)
+            excess += self._border.negatives() - expected
+        return excess <= 0
+
+    def curvature(self, d: Array) -> float:
+        """``dᵀ W d`` for the Hessian ``W`` with all its added terms."""
+        value = self.ranks.dot(d, self._blocks.hessian(self.layout, d))
+        return value + sum(t.weight * self.ranks.dot(t.vector, d) ** 2 for t in self._terms)
+
+    @PETSc.Log.EventDecorator("ocp.krylov")
+    def solve(
+        self, rhs: Array, rtol: float = 1e-10, move: Array | None = None, insist: bool = True
+    ) -> Array:
+        """The step for ``rhs``. Held controls change by ``move``, or not at all.
+
+        Unless ``insist``, multigrid's failure raises ``TooHard`` in place of a factorisation.
+        """
+        layout, structure = self.layout, self.structure
+        given = None
+        if move is not None and self.ranks.any(move := np.where(self._free, 0.0, move)):
+            given = structure.extend(layout.join(u=move))
+        rhs = rhs.copy() if given is None else rhs - self._blocks.apply(layout, given)
+        structure.reduce(rhs)
+        extra = [self.ranks.dot(vector, rhs) for vector in self._dense]
+        extra += [0.0 if given is None else -self.ranks.dot(t.vector, given) for t in self._terms]
+        extra += [0.0] * (2 * len(self._pins))
+        rhs *= self._mask
+        packed = self._packed(rhs, np.array(extra))
+        if not np.isfinite(self.ranks.sum(packed)):
+            raise LinearSolveError("the residual is not finite")
+        while (solution := self._iterate(packed, rtol)) is None:
+            self._fall_back(insist or self.exact)
+        step, values = self._unpacked(solution)
+        for vector, value in zip(self._dense, values, strict=False):
+            step += value * vector
+        structure.extend(step)
+        return step if given is None else np.add(step, given, out=step)
+
+    def _iterate(self, rhs: Array, rtol: float) -> Array | None:
+        key, core = (self._fallback is not None, self._border.size), self._core
+        if key not in self._iterations:
+            self._iterations[key] = Iteration(self.ranks, self, core.parameters, core.prefix)
+        solution = self._iterations[key].solve(rhs, rtol, core.exact)
+        self.iterations += self._iterations[key].count
+        return solution
+
+    def _packed(self, vector: Array, extra: Array) -> Array:
+        """Rank 0 keeps the border's entries."""
+        return np.append(vector, extra) if extra.size and self.ranks.comm.rank == 0 else vector
+
+    def _unpacked(self, packed: Array) -> tuple[Array, Array]:
+        vector, extra = packed[: self.layout.size], packed[self.layout.size :]
+        return vector, self.ranks.comm.bcast(extra) if self._border.size else extra
+
+    def _reduced(self, d: Array) -> Array:
+        structure = self.structure
+        d = d if structure.lift.is_zero else structure.extend(d.copy())
+        return structure.reduce(self._blocks.apply(self.layout, d))
+
+    def multiply(self, packed: Array) -> Array:
+        d, extra = self._unpacked(packed)
+        image, border = self._reduced(d), self._border
+        image *= self._mask
+        if not border.size:
+            return image
+        return self._packed(image + extra @ border.columns, border.dots(d) + border.corner @ extra)
+
+    def precondition(self, packed: Array) -> Array:
+        return self._packed(*self._border.solve(*self._unpacked(packed)))

@@ -1,0 +1,1 @@
+"""Multigrid for the coupled state and adjoint equations."""

@@ -1,0 +1,111 @@
+"""The levels of multigrid, and the state operator ``A`` on each.
+
+State and adjoint use the state's prolongations: the mesh hierarchy's as far as it goes, and
+below it those of smoothed aggregation on ``A``. Coarse operators are Galerkin products, formed
+again only when ``A`` changes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from ..algebra.blocks import Structure
+from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.vectors import Array, Ranks
+
+COARSEST = 1500  # state unknowns that are left to MUMPS
+
+
+def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
+    """Put ``size`` on the diagonal of the held rows, which are zero. ``A`` must be a new matrix."""
+    if not isinstance(A, Sparse):
+        return A + Diagonal(A.ranks, size * held)
+    A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
+    return A
+
+
+class Grids:
+    """Lists run from the finest level down."""
+
+    @PETSc.Log.EventDecorator("ocp.coarsen")
+    def __init__(self, structure: Structure, prefix: str, A: Matrix) -> None:
+        self.ranks = ranks = structure.ranks
+        self.held = [structure.held()]
+        self.prolongations: list[Matrix] = []
+        self.latest: list[Matrix] = []  # the last result of ``operators``
+        self._inherited, structure.inherited = structure.inherited, []
+        modes = structure.rigid_modes()
+        for full in structure.prolongations():
+            # Fine Dirichlet nodes take no correction, and neither do the coarse nodes under them.
+            sharp = full.mapped(lambda weights: weights > 0.99)
+            held = (sharp.mult_transpose(self.held[-1]) > 0) | (
+                abs(full).mult_transpose(~self.held[-1]) == 0
+            )
+            self._add_level(full.scaled(~self.held[-1], ~held), held)
+            modes = [sharp.mult_transpose(mode) for mode in modes]
+            if ranks.sum(held.size) <= COARSEST:
+                break
+        # So many levels below the finest interpolate by taking means, as lumping assumes.
+        self.averaging = len(self.prolongations) * all(abs(P) is P for P in self.prolongations)
+        self.name = "geometric multigrid" if self.prolongations else "algebraic multigrid"
+        if ranks.sum(self.held[-1].size) > 2 * COARSEST or not self.prolongations:
+            self._aggregate(self.operators(A)[-1], structure.block_size, modes, prefix)
+
+    def _add_level(self, prolongation: Matrix, held: Array) -> None:
+        self.prolongations.append(prolongation)
+        self.held.append(held)
+
+    def _aggregate(self, A: Matrix, block_size: int, modes: list[Array], prefix: str) -> None:
+        size, comm = self.held[-1].size, self.ranks.comm
+        symmetric = (A + A.transposed()).scaled(np.sign(A.diagonal()))
+        mat = PETSc.Mat().createAIJ(((size, None),) * 2, block_size, csr=symmetric.csr(), comm=comm)
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if modes:
+            mat.setNearNullSpace(_null_space(self.ranks, modes))
+        defaults = {"pc_gamg_coarse_eq_limit": COARSEST // 2, "pc_gamg_threshold": 0.01}
+        if self.ranks.sum(size) <= COARSEST:
+            defaults["pc_gamg_coarse_eq_limit"] = 10
+        options = OptionsManager(defaults, prefix + "aggregation_")
+        pc = PETSc.PC().create(comm)
+        pc.setType("gamg")
+        pc.setOperators(mat)
+        options.set_from_options(pc)
+        with options.inserted_options():
+            pc.setUp()
+        for level in range(pc.getMGLevels() - 1, 0, -1):
+            prolongation = Sparse(self.ranks, pc.getMGInterpolation(level)).scaled(~self.held[-1])
+            empty = abs(prolongation).mult_transpose(np.ones(prolongation.shape[0])) == 0
+            self._add_level(Sparse.from_csr(A.ranks, prolongation.shape, prolongation.csr()), empty)
+
+    @PETSc.Log.EventDecorator("ocp.coarsen")
+    def operators(self, A: Matrix) -> list[Matrix]:
+        """``A`` on each level."""
+        if not self.latest or self.latest[0] is not A:
+            self.latest = [A]
+        levels = self.latest
+        for level in range(len(levels), len(self.held)):
+            if self._inherited and self._is_galerkin(level, coarse := self._inherited.pop(0)):
+                levels.append(coarse)
+                continue
+            self._inherited = []
+            coarse = levels[-1].projected(self.prolongations[level - 1])
+            size = self.ranks.max(np.abs(coarse.diagonal()))
+            levels.append(with_unit_rows(coarse, self.held[level], size))
+        return levels
+
+    def _is_galerkin(self, level: int, coarse: Matrix) -> bool:
+        """The coarser mesh's own operator is, if that mesh resolves the coefficients."""
+        ranks, P, held = self.ranks, self.prolongations[level - 1], self.held[level]
+        if ranks.any(coarse.shape[0] != held.size):
+            return False
+        probe, sizes = ranks.random(held.size) * ~held, np.abs(coarse.diagonal())
+        error = coarse @ probe - P.mult_transpose(self.latest[level - 1] @ (P @ probe))
+        return not ranks.any(~(np.abs(error) < 1e-11 * sizes))
+
+
+def _null_space(ranks: Ranks, modes: list[Array]) -> PETSc.NullSpace:
+    vectors = [PETSc.Vec().createWithArray(v, comm=ranks.comm) for v in ranks.orthonormal(modes)]
+    return PETSc.NullSpace().create(vectors=vectors, comm=ranks.comm)

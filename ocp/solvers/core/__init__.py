@@ -1,0 +1,1 @@
+"""What every method is made of: options, steps, failures and the workspace."""

@@ -1,0 +1,1 @@
+"""``solve``: limits, history, nested iteration and the result."""

@@ -1,0 +1,134 @@
+"""What is kept of a problem on each mesh, between steps and between solves."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...declaration.problem import Problem
+from ...discrete import transfer
+from ...discrete.assembly import checksum
+from ...discrete.coarsening import Coarsened, can_coarsen
+from ...discrete.constraints import IntegralConstraint, NodalConstraint
+from ...discrete.fields import read
+from ...discrete.model import Model
+from ...errors import ProblemError
+from ...linalg.algebra.vectors import Array
+from ...linalg.kkt.system import NewtonSystem
+from ...result import Result
+from ..core.method import Solver, Step
+
+
+@dataclass
+class Start:
+    z: Array
+    warm: bool = False  # z holds an adjoint
+    path: dict[str, Any] = field(default_factory=dict)
+    multipliers: dict[Any, Array] = field(default_factory=dict)
+
+
+class Level:
+    def __init__(self, problem: Problem) -> None:
+        self.model = Model(problem)
+        self.number, mesh = 0, problem.mesh
+        while (mesh := transfer.coarser(mesh)) is not None:
+            self.number += 1
+        self.unknowns = int(self.model.ranks.sum(self.model.layout.size))
+        self._system: tuple[Any, NewtonSystem] | None = None
+        self._coarse: tuple[Coarsened, Level] | None = None
+        self._last: tuple[Step, Solver] | None = None
+
+    @staticmethod
+    def of(problem: Problem) -> Level:
+        """The problem's level from an earlier solve, unless its mesh has moved since."""
+        level = problem._cache.get("level")
+        if not level or level.model.ranks.any(
+            level.model.geometry != checksum(problem.mesh.coordinates)
+        ):
+            twin = copy(problem)  # with no way back to the cache, so memory is freed at once
+            object.__setattr__(twin, "_cache", {})
+            level = problem._cache["level"] = Level(twin)
+        return level
+
+    def system(self, solver: Solver) -> NewtonSystem:
+        prefix = "ocp_" if solver.options_prefix is None else solver.options_prefix
+        database = {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
+        key = repr(solver.solver_parameters), prefix, database
+        if self._system is None or self._system[0] != key:
+            self._system = key, NewtonSystem(self.model.structure, solver.solver_parameters, prefix)
+        self._system[1].reset()
+        return self._system[1]
+
+    def release(self, finer: Level) -> None:
+        """Free a coarse level's matrices and factors, but for those that ``finer`` may use."""
+        if self._system and not finer._system:
+            finer.model.structure.inherited = self._system[1].operators
+        self._system = None
+        self.model.release()
+        PETSc.garbage_cleanup(self.model.ranks.comm)
+
+    def remember(self, step: Step, solver: Solver) -> None:
+        self._last = step, solver
+
+    def warm_start(self, z: Array, solver: Solver) -> Start | None:
+        """The last solution with its adjoint and path, if the user's Functions still hold it."""
+        if self._last is None:
+            return None
+        (step, earlier), x = self._last, self.model.layout.x
+        if self.model.ranks.any(step.z[x] != z[x]):
+            return None
+        return Start(
+            step.z, True, step.path if type(earlier) is type(solver) else {}, step.multipliers
+        )
+
+    def saved_start(self, saved: Result) -> Start:
+        model, functions = self.model, [saved.state, *saved.controls, saved.adjoint]
+        if [f.ufl_element() for f in functions] != [f.ufl_element() for f in model.functions] or (
+            len(saved._multipliers) != len(model.problem.constraints)
+        ):
+            raise ProblemError(
+                "the checkpoint has other spaces or constraints; run without --resume"
+            )
+        multipliers: dict[Any, Array] = {}
+        for constraint in model.constraints:
+            net = saved.multiplier(model.problem.constraints.index(constraint.declaration))
+            if isinstance(constraint, NodalConstraint | IntegralConstraint):
+                multipliers[constraint] = np.array([net]) if isinstance(net, float) else read(net)
+        return Start(np.concatenate([read(f) for f in functions]), True, saved._path, multipliers)
+
+    @PETSc.Log.EventDecorator("ocp.transfer")
+    def coarser(self) -> Level | None:
+        """The next level down, holding this one's present data and unknowns."""
+        if self._coarse is not None:
+            self._coarse[0].update()
+        elif can_coarsen(self.model.problem):
+            coarsened = Coarsened(self.model.problem)
+            self._coarse = coarsened, Level(coarsened.problem)
+        return self._coarse[1] if self._coarse else None
+
+    @PETSc.Log.EventDecorator("ocp.transfer")
+    def prolonged(self, step: Step, cold: Array) -> Start:
+        """The start that a solution on the next level down gives."""
+        assert self._coarse is not None
+        coarsened, coarse = self._coarse
+        z, u = coarsened.prolong(step.z), self.model.layout.u
+        z[u] = np.where(self.model.box.used, self.model.box.clip(z[u]), cold[u])
+        multipliers = {}
+        for old, new in zip(coarse.model.constraints, self.model.constraints, strict=True):
+            force = step.multipliers.get(old)
+            if force is not None and isinstance(old, IntegralConstraint):
+                multipliers[new] = force
+            elif (
+                force is not None
+                and isinstance(old, NodalConstraint)
+                and isinstance(new, NodalConstraint)
+            ):
+                # A new node is expected to be active only if all that it comes from are.
+                inside = transfer.prolong(np.sign(force), old.space, new.space)
+                force = transfer.prolong(force, old.space, new.space) * (np.abs(inside) > 0.99)
+                multipliers[new] = force * np.isfinite(np.where(force > 0, new.upper, new.lower))
+        return Start(z, True, step.path, multipliers)

@@ -1,0 +1,1 @@
+"""What brings every method near a minimum from a poor start."""

@@ -1,0 +1,1 @@
+"""Moreau–Yosida path-following."""

@@ -1,0 +1,52 @@
+"""Moreau–Yosida path-following."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Real
+
+from ...linalg.algebra.vectors import Array
+from ..core.method import HANDLERS, Solver, Steps
+from ..core.workspace import Workspace
+from .continuation import Path
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoreauYosida(Solver):
+    """Penalise state and gradient constraints, keep control bounds exact, and let γ grow.
+
+    By default the path is automatic, and ends when the violation over the range of the
+    constrained quantity, and the estimated relative error of the cost, are below ``rtol``.
+    ``gammas`` gives the path instead; the result then solves the penalised problem for its last
+    γ, whatever the violation. ``lifting`` adds the lifting step. ``shift`` moves the penalty by
+    the last multiplier (an augmented Lagrangian), which reaches feasibility at a moderate γ.
+    By default it is used only to go on from a coarser mesh or an earlier solve, and only if the
+    control is bounded too.
+    """
+
+    rtol: float = 5e-7
+    max_iterations: int = 500
+    gammas: Sequence[float] | None = None
+    lifting: bool = False
+    shift: bool | None = None
+
+    handles = tuple(HANDLERS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("shift", self.shift in (True, False, None), "True, False or None")
+        if self.gammas is not None:
+            gammas = tuple(self.gammas) if isinstance(self.gammas, Iterable) else (self.gammas,)
+            valid = bool(gammas) and all(isinstance(g, Real) and 0 < g < math.inf for g in gammas)
+            rising = valid and all(a <= b for a, b in pairwise(gammas))
+            self.require("gammas", rising, "positive numbers that do not fall")
+            object.__setattr__(self, "gammas", tuple(map(float, gammas)))
+
+    def steps(self, work: Workspace, z: Array) -> Steps:
+        path = Path(work, self.shift, self.lifting)
+        if self.gammas and work.model.constraints:
+            return (yield from path.given(z, self.gammas))
+        return (yield from path.automatic(z))

@@ -1,0 +1,1 @@
+"""The semismooth Newton method, or primal-dual active-set method."""
