@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from .declaration.problem import Problem
     from .errors import ConvergenceError, ProblemError
     from .io.gmsh import read_mesh
-    from .io.storage import load
-    from .result import Result
+    from .result import Result, load
     from .solvers.barrier.method import SmoothedBarrier
     from .solvers.driver.run import solve
     from .solvers.interior_point.method import InteriorPoint
@@ -49,13 +48,12 @@ __all__ = [
 _MODULES = {
     "errors": ("ConvergenceError", "ProblemError"),
     "io.gmsh": ("read_mesh",),
-    "io.storage": ("load",),
     "declaration.constraints": ("Bounds", "IntegralBounds", "NormBound"),
     "declaration.cost": ("L1",),
     "declaration.measures": ("lumped",),
     "declaration.names": ("tags",),
     "declaration.problem": ("Problem",),
-    "result": ("Result",),
+    "result": ("Result", "load"),
     "solvers.semismooth_newton.method": ("SemismoothNewton",),
     "solvers.barrier.method": ("SmoothedBarrier",),
     "solvers.driver.run": ("solve",),

@@ -2,108 +2,53 @@
 
 from __future__ import annotations
 
-import os
-from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .errors import ProblemError
+import firedrake as fd
+from mpi4py import MPI
 
+from .io import storage
+from .io.files import PathLike
+from .solution import Solution
 
-@dataclass(frozen=True)
-class Multiplier:
-    """The multiplier of one constraint: a Function, or a float for ``IntegralBounds``."""
-
-    name: str
-    net: Any
-    lower: Any = None  # only where the two sides are not the negative and positive part of net
-    upper: Any = None
-    control: int | None = None  # the number of the control that it bounds
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclass(eq=False, repr=False)
-class Result:
-    """A solution with its own copies of all fields, or the last iterate of a failed solve."""
+class Result(Solution):
+    """A solution with its own copies of all fields, or the last iterate of a failed solve.
 
-    state: Any
-    control: Any  # a Function, or a list if the problem gave one
-    adjoint: Any
-    objective: float  # the user's cost, with no penalty or barrier
-    converged: bool
-    iterations: int  # Newton systems solved on the finest mesh
-    linear_iterations: int  # Krylov steps there
-    residuals: dict[str, float]
-    history: list[dict[str, Any]]
-    solver: str
-    options: dict[str, Any]
-    time: float
-    _multipliers: list[Multiplier] = field(default_factory=list)
-    _constraints: tuple[Any, ...] = ()
-    _regions: list[Any] = field(default_factory=list)  # where each control acts
-    _path: dict[str, Any] = field(default_factory=dict)
+    Attributes
+    ----------
+    state, control, adjoint
+        Functions. ``control`` is a list if the problem gave one. The adjoint is ``p`` in the
+        Lagrangian ``cost + ⟨p, pde⟩``.
+    objective
+        Your cost, with ``L1`` terms but with no penalty or barrier.
+    converged, residuals
+        The verdict, and the relative residuals of the optimality conditions behind it.
+    iterations, linear_iterations
+        The Newton systems and the Krylov steps on the finest mesh.
+    history
+        A dict for each Newton step, those on coarser meshes included.
+    solver, options, time
+        The method's name, its options, and the seconds that the solve took.
+    """
 
-    @property
-    def controls(self) -> list[Any]:
-        return self.control if isinstance(self.control, list) else [self.control]
-
-    def multiplier(self, constraint: Any, side: str | None = None) -> Any:
-        """The multiplier of a constraint, or of the one at that index in ``constraints``.
-
-        It is positive where an upper bound holds the solution back, and negative for a lower
-        one. For ``Bounds`` and ``NormBound`` it is a Function: a density, whose integral with
-        the constraint's own weights is the multiplier's mass. ``side="lower"`` or ``"upper"``
-        gives that bound's multiplier, which is never negative.
-        """
-        count = len(self._multipliers)
-        index = constraint if isinstance(constraint, int) else None
-        index = self._constraints.index(constraint) if constraint in self._constraints else index
-        if index is None or not -count <= index < count:
-            raise ProblemError(
-                f"{constraint} is not among the {count} constraints of this result; give the "
-                "object from the problem, or its index (as a loaded result needs)"
-            )
-        if side not in (None, "lower", "upper"):
-            raise ProblemError(f"side must be 'lower', 'upper' or None, not {side!r}")
-        multiplier = self._multipliers[index]
-        if side is None:
-            return multiplier.net
-        if (own := getattr(multiplier, side)) is not None:
-            return own
-        sign = 1.0 if side == "upper" else -1.0
-        if isinstance(multiplier.net, float):
-            return max(sign * multiplier.net, 0.0)
-        part = multiplier.net.copy(deepcopy=True)
-        for piece in part.subfunctions:
-            piece.dat.data[...] = (sign * piece.dat.data_ro).clip(0)
-        return part
-
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write everything to one HDF5 file, which ``ocp.load`` reads on any number of ranks."""
-        from .io.storage import save
+        storage.save(self, path)
 
-        save(self, path)
-
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: PathLike | None = None) -> Figure | None:
         """A Matplotlib figure of the fields and the history, written to ``path`` if given.
 
         Under MPI all ranks call it, and rank 0 alone gets the figure.
         """
-        from .io.plots import plot_result
+        from .io.plots import plot_result  # Matplotlib is slow to import, and few solves need it
 
         return plot_result(self, path)
 
-    def __repr__(self) -> str:
-        coarse = len(self.history) - self.iterations
-        steps = f"{self.iterations} Newton, {self.linear_iterations} Krylov"
-        steps += f" (after {coarse} Newton steps on coarser meshes)" if coarse else ""
-        solvers = dict.fromkeys(row["linear_solver"] for row in self.history[coarse:])
-        lines = {
-            "objective": f"{self.objective:.12g}",
-            "steps": steps,
-            "linear solver": ", ".join(solvers) or "none",
-            "KKT residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()),
-            "time": f"{self.time:.2f} s",
-        }
-        verdict = "converged" if self.converged else "did NOT converge"
-        return "\n".join(
-            [f"{self.solver} {verdict}", *(f"  {k:<14} {v}" for k, v in lines.items())]
-        )
+
+def load(path: PathLike, comm: MPI.Comm = fd.COMM_WORLD) -> Result:
+    """Read what ``Result.save`` wrote, on any number of ranks. The fields get a new mesh."""
+    return Result(**vars(storage.load(path, comm)))

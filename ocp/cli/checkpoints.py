@@ -13,7 +13,7 @@ from ..io import storage
 from ..io.files import on_root
 from ..io.output import Output
 from ..linalg.algebra.vectors import Ranks
-from ..result import Result
+from ..result import Result, load
 from ..solvers.driver.run import Run
 from .reporting import say
 
@@ -65,7 +65,7 @@ def saved_run(output: Output) -> Result | None:
             continue
         run = storage.read_record(path, COMM_WORLD)["run"]
         if run == output.run:
-            saved = storage.load(path)
+            saved = load(path)
             say(f"resuming from {path} after {saved.iterations} Newton steps")
             return saved
         if path == output.checkpoint_path:

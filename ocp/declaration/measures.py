@@ -13,6 +13,8 @@ from ufl.measure import MeasureSum
 from ..errors import ProblemError
 from .names import names_of
 
+Region = tuple[str, int | str | tuple[int, ...]]  # an integral type and a tag
+
 
 def lumped(measure: Any) -> Any:
     """``measure`` with vertex quadrature, which makes the P1 mass matrix diagonal."""

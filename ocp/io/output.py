@@ -13,9 +13,10 @@ import firedrake as fd
 
 from ..declaration.expressions import is_real
 from ..errors import ProblemError
-from ..result import Result
+from ..solution import Solution
 from . import storage
 from .files import STAGING, commit, on_root, staging
+from .plots import plot_result
 from .sampling import drawable
 
 PIECES = "result-fields-"  # the folders that result.pvd points into
@@ -32,15 +33,15 @@ class Output:
             if on_root(comm, (directory / name).is_dir):
                 raise ProblemError(f"cannot write {directory / name}: it is a directory; move it")
 
-    def checkpoint(self, result: Result) -> None:
+    def checkpoint(self, result: Solution) -> None:
         storage.save(result, self.checkpoint_path, self.run)
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Solution) -> None:
         """Write all files aside, and only then rename them over the earlier ones."""
         pieces = on_root(self.comm, lambda: PIECES + uuid.uuid4().hex[:8])
         with staging(self.comm, self.directory) as scratch:
             storage.save(result, scratch / "result.h5", self.run)
-            result.plot(scratch / "result.png")
+            plot_result(result, scratch / "result.png")
             fd.VTKFile(str(scratch / f"{pieces}.pvd"), comm=self.comm).write(*_named_fields(result))
             summary = storage.describe(result) | {"run": self.run}
             summary["parameters"] = {u.name(): u.dat.data_ro for u in result.controls if is_real(u)}
@@ -65,7 +66,7 @@ class Output:
                 shutil.rmtree(path, ignore_errors=True)
 
 
-def _named_fields(result: Result) -> list[Any]:
+def _named_fields(result: Solution) -> list[Any]:
     """Names are ours, since VTK files are XML and the user's could be anything."""
     named = {"state": result.state, "adjoint": result.adjoint}
     listed = len(result.controls) > 1

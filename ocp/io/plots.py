@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,12 +14,10 @@ from ..declaration.expressions import is_lagrange, is_real, mesh_of
 from ..discrete.fields import read, scalar_space, standalone, write
 from ..discrete.masses import nodal_weights
 from ..linalg.algebra.vectors import Array, Ranks
+from ..solution import Solution
 from . import panels
 from .files import PathLike
 from .sampling import Sampler, drawable
-
-if TYPE_CHECKING:
-    from ..result import Result
 
 Panel = tuple[str, Callable[[Any], None]]
 
@@ -63,7 +61,7 @@ def _active(sampler: Sampler, multiplier: Any) -> Array:
     return np.take_along_axis(corners, np.abs(corners).argmax(axis=2)[..., None], 2)[..., 0]
 
 
-def plot_result(result: Result, path: PathLike | None) -> Any:
+def plot_result(result: Solution, path: PathLike | None) -> Any:
     sampler = Sampler(mesh_of(result.state))
     supports = [
         _support(sampler, *pair) for pair in zip(result.controls, result._regions, strict=True)

@@ -18,7 +18,7 @@ from ..declaration.expressions import is_real, mesh_of
 from ..declaration.names import names_of, set_names
 from ..discrete.fields import read, write
 from ..errors import ProblemError
-from ..result import Multiplier, Result
+from ..solution import Multiplier, Solution
 from .files import PathLike, on_root, replacing
 
 FORMAT = 1
@@ -45,7 +45,7 @@ def jsonable(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
-def describe(result: Result) -> dict[str, Any]:
+def describe(result: Solution) -> dict[str, Any]:
     """Everything but the fields."""
     return {"format": FORMAT, "versions": versions()} | {
         name: getattr(result, name) for name in PLAIN
@@ -107,7 +107,7 @@ def _checksum(file: h5py.File) -> int:
     return zlib.crc32(np.array(sums, "<u4").tobytes())
 
 
-def save(result: Result, path: PathLike, run: dict[str, Any] | None = None) -> None:
+def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) -> None:
     """``run`` says which command made the result, for ``--resume``."""
     mesh = mesh_of(result.state)
     with replacing(mesh.comm, path) as temporary:
@@ -170,7 +170,7 @@ def read_record(path: PathLike, comm: Any) -> dict[str, Any]:
     return on_root(comm, checked)
 
 
-def load(path: PathLike, comm: Any = fd.COMM_WORLD) -> Result:
+def load(path: PathLike, comm: Any = fd.COMM_WORLD) -> Solution:
     """Read what ``Result.save`` wrote, on any number of ranks. The fields get a new mesh."""
     record = read_record(path, comm)
     try:
@@ -179,7 +179,7 @@ def load(path: PathLike, comm: Any = fd.COMM_WORLD) -> Result:
             set_names(mesh, {(kind, name): tag for kind, name, tag in record["names"]})
             get = _Fields(file, mesh).get
             controls = [get(entry) for entry in record["controls"]]
-            return Result(
+            return Solution(
                 state=get(record["state"]),
                 control=controls if record["listed"] else controls[0],
                 adjoint=get(record["adjoint"]),

@@ -10,7 +10,7 @@ import numpy as np
 from ...discrete.fields import standalone, write
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
-from ...result import Multiplier
+from ...solution import Multiplier
 from ..core.method import Step
 from ..core.workspace import Workspace
 
