@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell, create_element
 from finat.quadrature import AbstractQuadratureRule
-from finat.ufl import FiniteElementBase
+from finat.ufl import BrokenElement, FiniteElementBase
 from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
 from firedrake.functionspaceimpl import WithGeometry as Space
@@ -109,7 +109,7 @@ def is_discontinuous(space: Space) -> bool:
 
 
 def nodes_per_cell(space: Space) -> int:
-    return int(space.finat_element.space_dimension()) // space.block_size
+    return int(space.finat_element.space_dimension())
 
 
 def reference_cell(mesh: fd.MeshGeometry) -> FIAT.reference_element.Cell:
@@ -118,6 +118,10 @@ def reference_cell(mesh: fd.MeshGeometry) -> FIAT.reference_element.Cell:
 
 def reference_element(element: FiniteElementBase) -> FIAT.FiniteElement:
     return create_element(element).fiat_equivalent
+
+
+def unbroken(element: BrokenElement) -> FiniteElementBase:
+    return element._element
 
 
 def storage_of(function: fd.Function | fd.Cofunction) -> set[int]:

@@ -47,6 +47,7 @@ def test_meshes(V):
 def test_elements(V):
     broken = VectorFunctionSpace(V.mesh(), "DG", 2)
     assert upstream.is_discontinuous(broken) and not upstream.is_discontinuous(V)
+    assert upstream.unbroken(BrokenElement(V.ufl_element())) == V.ufl_element()
     assert upstream.nodes_per_cell(broken) == 6
     assert upstream.reference_cell(V.mesh()).volume() == 0.5
     values = upstream.reference_element(V.ufl_element()).tabulate(0, [(0.25, 0.5)])[0, 0]
@@ -89,7 +90,7 @@ def test_bases(V):
 
 
 def test_forms(V):
-    assert upstream.measures_in(dx + (ds(1) + dS)) == [dx, ds(1), dS]
+    assert upstream.measures_in(dx + ds(1) + dS) == [dx, ds(1), dS]
     W = V * FunctionSpace(V.mesh(), "CG", 2)
     v, w = TestFunctions(W)
     rules = [
