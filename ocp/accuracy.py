@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 
 from .declaration.expressions import is_real, mesh_of
+from .declaration.measures import Region
 from .discrete.masses import integral
 from .result import Result
 
-EVERYWHERE = [("cell", "everywhere")]
+EVERYWHERE: list[Region] = [("cell", "everywhere")]
 
 
 def _square(ours: Any, theirs: Any, regions: list[Any], finer: bool) -> float:

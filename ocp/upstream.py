@@ -48,7 +48,7 @@ def warn_if_untested(found: str) -> None:
         )
 
 
-def require_real_double(scalar: DTypeLike = None) -> None:
+def require_real_double(scalar: DTypeLike | None = None) -> None:
     """Refuse a PETSc whose numbers, by default those of this one, are not float64."""
     found = np.dtype(scalar or PETSc.ScalarType)
     if found != np.float64:
