@@ -10,6 +10,8 @@ import numpy as np
 from .matrices import Matrix, Sparse
 from .vectors import Array, Layout, Ranks
 
+SHARED_PIVOT = 1e-4  # a smaller pivot, over the largest entries, would cost too many digits
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -49,20 +51,30 @@ class RankOne:
 
 @dataclass
 class Structure:
-    """What stays the same from one Newton step to the next."""
+    """What stays the same from one Newton step to the next.
+
+    If ``A`` is singular, the state is kept orthogonal to its ``nullspace``, and the part of the
+    state equation's residual in its ``transpose_nullspace`` is ignored. For the adjoint and its
+    equation the two change places. Both are orthonormal bases, with equally many vectors.
+    """
 
     ranks: Ranks
     layout: Layout
     dirichlet: Array  # mask of the state entries that boundary conditions set
     lift: Matrix  # their derivative with respect to the controls
     parameters: Array  # mask of the scalar controls, whose columns are dense
-    nullspace: list[Array] = field(default_factory=list)  # orthonormal kernel of A
+    nullspace: list[Array] = field(default_factory=list)
+    transpose_nullspace: list[Array] = field(default_factory=list)  # by default the same
     dimension: int = 2
     block_size: int = 1
     elliptic: bool = False  # one continuous Lagrange field, which multigrid can treat
     prolongations: Callable[[], Iterable[Sparse]] = tuple  # finest first
+    control_prolongations: Callable[[], Iterable[Matrix]] = tuple  # of all controls together
     rigid_modes: Callable[[], list[Array]] = list
     inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
+
+    def __post_init__(self) -> None:
+        self.transpose_nullspace = self.transpose_nullspace or self.nullspace
 
     def extend(self, d: Array) -> Array:
         """Set the Dirichlet entries of a step from its controls, in place."""
@@ -78,22 +90,41 @@ class Structure:
         residual[self.layout.p][self.dirichlet] = 0
         return residual
 
-    def orthogonal(self, values: Array) -> Array:
-        """A state-sized vector less its part in the null space."""
-        for vector in self.nullspace:
+    def orthogonal(self, values: Array, transpose: bool = False) -> Array:
+        """A state-sized vector less its part in the null space of ``A``, or of ``Aᵀ``.
+
+        The state and the adjoint equation's residual take the first; the adjoint and the state
+        equation's residual take ``transpose``.
+        """
+        for vector in self.transpose_nullspace if transpose else self.nullspace:
             values = values - self.ranks.dot(vector, values) * vector
         return values
 
     def pins(self) -> list[Array]:
-        """Masks of one state entry each. Holding them removes the null space."""
-        pins, vectors = [], list(self.nullspace)
-        while vectors:
-            vector = vectors.pop()
-            pin = self.ranks.peak(np.abs(vector))
-            pivot = self.ranks.sum(vector[pin])
-            vectors = [v - self.ranks.sum(v[pin]) / pivot * vector for v in vectors]
-            pins.append(pin)
+        """Masks of one state entry each. Without these rows and columns ``A`` is regular.
+
+        They are the pivots of Gaussian elimination on both bases at once. Where the two have no
+        large entry in common, each gets a pin of its own.
+        """
+        ranks, pins = self.ranks, []
+        bases = [np.array(self.nullspace), np.array(self.transpose_nullspace)]
+        for _ in self.nullspace:
+            right, left = (np.abs(basis).max(axis=0) for basis in bases)
+            if ranks.max(right * left) > SHARED_PIVOT * ranks.max(right) * ranks.max(left):
+                pivots = [ranks.peak(right * left)] * 2
+            else:
+                pivots = [ranks.peak(right), ranks.peak(left)]
+            bases = [self._eliminated(*pair) for pair in zip(bases, pivots, strict=True)]
+            for pivot in pivots:
+                if not any(ranks.any(pin & pivot) for pin in pins):
+                    pins.append(pivot)
         return pins
+
+    def _eliminated(self, basis: Array, pivot: Array) -> Array:
+        """A basis, in rows, of the combinations of ``basis`` that vanish at the entry ``pivot``."""
+        values = self.ranks.comm.allreduce(basis[:, pivot].sum(axis=1))
+        row = np.argmax(np.abs(values))
+        return np.delete(basis - np.outer(values / values[row], basis[row]), row, axis=0)
 
     def held(self) -> Array:
         """The Dirichlet entries and the pins."""

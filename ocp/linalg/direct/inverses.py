@@ -2,37 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..algebra.matrices import Matrix
 from ..algebra.vectors import Array, Ranks
+from ..errors import LinearSolveError
+from . import mumps
 from .packed import Entries, P, Packed, Y
-
-
-class LinearSolveError(ArithmeticError):
-    """A factorisation broke down, or Krylov steps did not converge."""
-
-
-def mumps_options(prefix: str = "") -> dict[str, Any]:
-    """LDLᵀ with room for delayed pivots. Without ScaLAPACK at the root, inertia is known."""
-    options = {
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_13": 1,
-        "mat_mumps_icntl_14": 200,
-    }
-    return {prefix + key: value for key, value in options.items()}
-
-
-def negative_pivots(pc: PETSc.PC) -> int | None:
-    """The number of negative eigenvalues, if ``pc`` is an LDLᵀ factorisation by MUMPS."""
-    if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
-        return None
-    return int(pc.getFactorMatrix().getMumpsInfog(12))
 
 
 def saddle(H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> Entries:
@@ -67,35 +45,29 @@ class Inverse:
         self.packed.update(entries)
         self._set_up([self.packed.mat])
 
-    def _configure(self) -> None:
+    def _configure(self, pc: PETSc.PC) -> None:
         """Give a new PC what options cannot."""
 
-    def _set_up(self, mats: list[PETSc.Mat]) -> None:
-        with self.options.inserted_options():
-            if mats != self._mats:
-                self._mats = mats
-                self.pc = PETSc.PC().create(self.ranks.comm)
-                self.pc.setOptionsPrefix(self.options.options_prefix)
-                self.pc.setOperators(mats[0])
-                self._configure()
-                self.pc.setFromOptions()
-                self._vecs = mats[0].createVecs()
-            self.pc.setUp()
-            self.pc.setUpOnBlocks()
-            while self._short_of_work_space():
-                factor = self.pc.getFactorMatrix()
-                factor.setMumpsIcntl(14, 4 * factor.getMumpsIcntl(14))
-                mats[0].scale(-1), mats[0].scale(-1)  # marks the matrix as changed
-                self.pc.setUp()
-        if self.ranks.any(self.pc.getFailedReason()):
-            self._mats = []
-            raise LinearSolveError("the Newton matrix is singular, or too large to factorise")
+    def _create(self) -> PETSc.PC:
+        pc = PETSc.PC().create(self.ranks.comm)
+        pc.setOptionsPrefix(self.options.options_prefix)
+        pc.setOperators(self.packed.mat)
+        self._configure(pc)
+        pc.setFromOptions()
+        self._vecs = self.packed.mat.createVecs()
+        return pc
 
-    def _short_of_work_space(self) -> bool:
-        if self.name != "mumps":
-            return False
-        factor = self.pc.getFactorMatrix()
-        return factor.getMumpsInfog(1) in (-8, -9) and factor.getMumpsIcntl(14) < 1e5
+    def _set_up(self, mats: list[PETSc.Mat]) -> None:
+        """The PC is kept, with its symbolic work, for as long as it succeeds on the same ``mats``."""
+        if mats != self._mats:
+            self.pc = None
+        self._mats = []
+        with self.options.inserted_options():
+            self.pc = mumps.set_up(self.ranks, self._create, self.pc)
+            self.pc.setUpOnBlocks()
+        if self.ranks.any(self.pc.getFailedReason()):
+            raise LinearSolveError("the Newton matrix is singular")
+        self._mats = mats
 
     def apply(self, y: Array, p: Array, *u: Array) -> tuple[Array, ...]:
         """The step for these residuals. There is a control part only if the matrix has one."""
@@ -111,6 +83,6 @@ class Inverse:
 
     def excess_negatives(self) -> int:
         """Negative eigenvalues beyond the one for each equation that a convex problem has."""
-        negatives = negative_pivots(self.pc)
+        negatives = mumps.negative_pivots(self.pc)
         states = self.ranks.sum(self.packed.states)
         return 0 if negatives is None else negatives - int(states)

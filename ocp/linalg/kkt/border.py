@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..algebra.vectors import Array, Ranks
-from ..direct.inverses import LinearSolveError
+from ..errors import LinearSolveError
 
 
 class Border:

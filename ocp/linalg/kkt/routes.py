@@ -8,7 +8,8 @@ from petsctools import OptionsManager
 
 from ..algebra.blocks import Structure
 from ..algebra.matrices import Matrix
-from ..direct.inverses import Inverse, mumps_options
+from ..direct.inverses import Inverse
+from ..direct.mumps import mumps_options
 from ..direct.packed import Packed
 from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
 from ..multigrid.grids import COARSEST, Grids

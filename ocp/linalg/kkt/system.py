@@ -21,14 +21,10 @@ from petsctools import OptionsManager, flatten_parameters
 from ..algebra.blocks import Blocks, RankOne, Structure
 from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import Array
-from ..direct.inverses import LinearSolveError
+from ..errors import LinearSolveError, TooHard
 from .border import Border
 from .elimination import Elimination
 from .krylov import Iteration
-
-
-class TooHard(LinearSolveError):
-    """Only a factorisation would solve this system."""
 
 
 class NewtonSystem:
@@ -120,7 +116,8 @@ class NewtonSystem:
         self._dense += [layout.join(**{part: pin}) for pin in self._pins for part in "yp"]
         columns = [self._reduced(vector) for vector in self._dense]
         columns += [structure.reduce(term.vector.copy()) for term in self._terms]
-        columns += [layout.join(**{part: z}) for z in structure.nullspace for part in "yp"]
+        columns += [layout.join(y=vector) for vector in structure.nullspace]
+        columns += [layout.join(p=vector) for vector in structure.transpose_nullspace]
         corner = np.zeros((len(columns), len(columns)))
         for i, vector in enumerate(self._dense):
             corner[i] = corner[:, i] = [self.ranks.dot(vector, column) for column in columns]
@@ -146,7 +143,8 @@ class NewtonSystem:
             return True
         excess = self._core.inverse.excess_negatives()
         if self._border.size and (self.exact or not self._terms):
-            expected = sum(term.weight > 0 for term in self._terms) + 2 * len(self._pins)
+            expected = sum(term.weight > 0 for term in self._terms)
+            expected += len(self._pins) + len(self.structure.nullspace)
             excess += self._border.negatives() - expected
         return excess <= 0
 
@@ -171,7 +169,7 @@ class NewtonSystem:
         structure.reduce(rhs)
         extra = [self.ranks.dot(vector, rhs) for vector in self._dense]
         extra += [0.0 if given is None else -self.ranks.dot(t.vector, given) for t in self._terms]
-        extra += [0.0] * (2 * len(self._pins))
+        extra += [0.0] * (2 * len(structure.nullspace))
         rhs *= self._mask
         packed = self._packed(rhs, np.array(extra))
         if not np.isfinite(self.ranks.sum(packed)):

@@ -16,7 +16,8 @@ from petsc4py import PETSc
 from ..algebra.matrices import Matrix, Sparse
 from ..algebra.memo import Memo
 from ..algebra.vectors import Array
-from ..direct.inverses import Inverse, LinearSolveError
+from ..direct.inverses import Inverse
+from ..errors import LinearSolveError
 from .grids import Grids
 from .local import LocalRows, Pairs
 from .mass_blocks import LevelBlocks, MassBlocks

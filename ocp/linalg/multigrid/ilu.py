@@ -10,7 +10,8 @@ from petsctools import OptionsManager
 
 from ..algebra.matrices import Matrix, Sparse
 from ..algebra.vectors import Ranks
-from ..direct.inverses import Inverse, mumps_options, negative_pivots, saddle
+from ..direct.inverses import Inverse, saddle
+from ..direct.mumps import mumps_options, negative_pivots
 from ..direct.packed import Packed
 from .grids import Grids
 from .mass_blocks import MassBlocks
@@ -64,13 +65,13 @@ class IluCycle(Inverse):
             level.update(saddle(blocks.H.whole, blocks.A, blocks.C.whole, a, b))
         self._set_up([level.mat for level in self._levels])
 
-    def _configure(self) -> None:
-        self.pc.setType("mg")
-        self.pc.setMGLevels(len(self._levels))
+    def _configure(self, pc: PETSc.PC) -> None:
+        pc.setType("mg")
+        pc.setMGLevels(len(self._levels))
         for number, level in enumerate(reversed(self._levels)):
-            self.pc.getMGSmoother(number).setOperators(level.mat)
+            pc.getMGSmoother(number).setOperators(level.mat)
             if number:
-                self.pc.setMGInterpolation(number, self._pairs[-number])
+                pc.setMGInterpolation(number, self._pairs[-number])
 
     def excess_negatives(self) -> int:
         """Read off the coarsest level: directions of negative curvature are smooth."""

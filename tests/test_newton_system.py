@@ -1,0 +1,144 @@
+"""The Newton system on matrices of its own, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from firedrake import COMM_WORLD
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ocp
+from ocp.linalg.algebra.blocks import Blocks, RankOne, Structure
+from ocp.linalg.algebra.matrices import Matrix, Sparse
+from ocp.linalg.algebra.vectors import Layout, Ranks
+from ocp.linalg.direct import memory, mumps
+from ocp.linalg.direct.singular import is_singular
+from ocp.linalg.kkt.system import NewtonSystem
+
+pytestmark = pytest.mark.mpi
+RANKS = Ranks(COMM_WORLD)
+
+
+def share(size, owner=None):
+    """This rank's rows: an even share, or all of them on one rank."""
+    rank, count = COMM_WORLD.rank, COMM_WORLD.size
+    if owner is None:
+        return np.array_split(np.arange(size), count)[rank]
+    return np.arange(size if rank == owner % count else 0)
+
+
+def distributed(matrix, own):
+    rows = sp.csr_array(matrix)[own]
+    rows.sort_indices()
+    csr = rows.indptr, rows.indices, rows.data
+    return Sparse.from_csr(RANKS, (own.size, own.size), csr).simplified()
+
+
+def newton_system(A, B, H, L, own, parameters=None, terms=(), **given):
+    zero = Matrix(RANKS, (own.size, own.size))
+    none = np.zeros(own.size, bool)
+    given = {"dirichlet": none, "parameters": none} | given
+    structure = Structure(RANKS, Layout(own.size, own.size), lift=zero, **given)
+    A, B, H, L = (distributed(block, own) for block in (A, B, H, L))
+    system = NewtonSystem(structure, parameters, None)
+    system.factor(Blocks(A, B, H, zero, L), ~none, terms=terms)
+    return system
+
+
+def owned(vector, own):
+    return vector.reshape(3, -1)[:, own].ravel()
+
+
+def laplacian(n):
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    return sp.kronsum(line, line, "csr")
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 10**6),
+    nullity=st.integers(1, 3),
+    disjoint=st.booleans(),
+    owner=st.sampled_from([None, 0, 1]),
+    curvature=st.sampled_from([1.0, -1e3]),
+)
+def test_left_and_right_null_spaces_may_differ(seed, nullity, disjoint, owner, curvature):
+    n, rng = 12, np.random.default_rng(seed)
+    own, half = share(n, owner), np.arange(n)[:, None] < n // 2
+    Z, W = (
+        scipy.linalg.orth(rng.normal(size=(n, nullity)) * (support | (not disjoint)))
+        for support in (half, ~half)
+    )
+    A = (np.eye(n) - W @ W.T) @ rng.normal(size=(n, n)) @ (np.eye(n) - Z @ Z.T)
+    B, H, L, rhs = rng.normal(size=(n, n)), curvature * np.eye(n), np.eye(n), rng.normal(size=3 * n)
+    system = newton_system(
+        A, B, H, L, own, nullspace=list(Z[own].T), transpose_nullspace=list(W[own].T)
+    )
+
+    # The state lies in the complement of Z, and the adjoint in that of W.
+    basis = scipy.linalg.block_diag(*map(scipy.linalg.null_space, (Z.T, np.zeros((1, n)), W.T)))
+    K = basis.T @ np.block([[H, 0 * H, A.T], [0 * H, L, B.T], [A, B, 0 * H]]) @ basis
+    expected = basis @ np.linalg.solve(K, basis.T @ rhs)
+    found = system.solve(owned(rhs, own))
+    assert RANKS.norm(found - owned(expected, own)) < 1e-7 * np.linalg.norm(expected)
+    assert system.convex() == (np.sum(np.linalg.eigvalsh(K) < 0) == n - nullity)
+
+    structure, matrix = system.structure, distributed(A, own)
+    assert is_singular(matrix, structure.dirichlet, [])
+    assert not is_singular(matrix, structure.held(), [])
+    assert RANKS.norm(structure.orthogonal(Z[own, 0])) < 1e-12
+    assert RANKS.norm(structure.orthogonal(W[own, 0], transpose=True)) < 1e-12
+
+
+def test_a_large_operator_that_conserves_mass_is_singular():
+    """Its columns sum to zero, but not its rows."""
+    drift = sp.eye_array(6400, k=1) + laplacian(80)
+    A, own = drift - sp.diags_array(drift.sum(axis=0)), share(6400)
+    assert is_singular(distributed(A, own), np.zeros(own.size, bool), [np.ones(own.size)])
+
+
+@pytest.mark.parametrize("owner", [0, 1])
+@pytest.mark.parametrize("consistent", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"pc_type": "mg"}, {"pc_type": "mg", "mg_levels_ksp_max_it": 2}], ids=str
+)
+def test_a_rank_may_own_nothing(options, consistent, owner):
+    A, own = laplacian(12), share(144, owner)
+    M = (sp.eye_array(144) + consistent * abs(A) / 8) / 144
+    vector, rhs = np.sin(np.arange(432.0)) * (np.arange(432) < 288), np.cos(np.arange(432.0))
+    terms = [RankOne(0.1, owned(vector, own))]
+    system = newton_system(A, -M, M, 1e-2 * M, own, options, terms, elliptic=True)
+    K = sp.block_array([[M, None, A], [None, 1e-2 * M, -M], [A, -M, None]]).toarray()
+    expected = np.linalg.solve(K + 0.1 * np.outer(vector, vector), rhs)
+    error = system.solve(owned(rhs, own)) - owned(expected, own)
+    assert RANKS.norm(error) < 1e-7 * np.linalg.norm(expected)
+    assert system.name == ("algebraic multigrid" if options else "mumps")
+
+
+def delaying_system(parameters, n=40):
+    """An operator with an empty diagonal makes MUMPS put off pivots, which takes work space."""
+    rng, own = np.random.default_rng(0), share(n * n)
+    A = sp.triu(laplacian(n), 1, "csr")
+    A.data = rng.normal(size=A.nnz) * 10 ** rng.uniform(-2, 0, A.nnz)
+    A, small = A + A.T + 1e-3 * sp.eye_array(n * n), 1e-6 * sp.eye_array(n * n)
+    return newton_system(A, small, small, small, own, parameters)
+
+
+@pytest.mark.parametrize("slack", [0, 1])
+@pytest.mark.parametrize("kind", ["cholesky", "lu"])
+def test_mumps_gets_more_work_space_when_it_runs_short(kind, slack, monkeypatch):
+    seen, status = [], mumps.status
+    monkeypatch.setattr(mumps, "status", lambda pc: seen.append(status(pc)) or seen[-1])
+    options = {"pc_type": kind, "mat_mumps_icntl_14": slack, "mat_mumps_cntl_1": 0.5}
+    system = delaying_system(options)
+    known = RANKS.random(system.layout.size)
+    found = system.solve(system.multiply(known))
+    assert -9 in seen and system.name == "mumps"
+    assert RANKS.norm(found - known) < 1e-6 * RANKS.norm(known)
+
+
+def test_a_factorisation_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "free_on_machine", lambda: 1e5)
+    with pytest.raises(ocp.ProblemError, match=r"3,200 unknowns.*needs about .* GB.*coarser mesh"):
+        delaying_system({})
