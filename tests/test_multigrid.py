@@ -16,7 +16,8 @@ from ocp.linalg.algebra.vectors import Ranks
 from ocp.linalg.kkt import krylov
 from ocp.linalg.multigrid.gauss_seidel import GaussSeidelCycle
 from ocp.linalg.multigrid.grids import Grids
-from ocp.linalg.multigrid.ilu import IluCycle
+from ocp.linalg.multigrid.pcmg import PetscCycle
+from ocp.linalg.options import Options
 from ocp.solvers.driver.levels import Level
 
 pytestmark = pytest.mark.mpi
@@ -46,10 +47,10 @@ def advected(speed):
     [
         (lambda: bundled("state_obstacle", 64), {}, GaussSeidelCycle),
         (lambda: advected(20), {}, GaussSeidelCycle),
-        (lambda: advected(400), {}, IluCycle),
-        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, IluCycle),
-        (lambda: bundled("state_and_control", 64), {}, IluCycle),
-        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, IluCycle),
+        (lambda: advected(400), {}, PetscCycle),
+        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, PetscCycle),
+        (lambda: bundled("state_and_control", 64), {}, PetscCycle),
+        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, PetscCycle),
     ],
     ids=["state bound", "breeze", "gale", "stretched", "both bounds", "options"],
 )
@@ -67,7 +68,7 @@ def test_a_failing_cycle_hands_over_to_ilu(monkeypatch):
     monkeypatch.setattr(GaussSeidelCycle, "apply", lambda self, y, p: (np.nan * y, p))
     problem = bundled("control_bound", 64)
     result = ocp.solve(problem)
-    assert smoother(problem) is IluCycle and routes(result) == {"geometric multigrid"}
+    assert smoother(problem) is PetscCycle and routes(result) == {"geometric multigrid"}
     assert result.objective == pytest.approx(J64["control_bound"], rel=1e-8)
 
 
@@ -117,7 +118,7 @@ def test_gmres_lengthens_a_restart_that_is_too_short():
             return residual.copy()
 
     shift, rhs = Shift(), np.eye(20)[0]
-    solver = krylov.Iteration(Ranks(COMM_SELF), shift, {}, "shift_")
+    solver = krylov.Iteration(Ranks(COMM_SELF), shift, Options({}, "shift_"))
     assert solver.solve(rhs, 1e-10, False) == pytest.approx(np.roll(rhs, -1))
     assert solver.solve(2 * rhs, 1e-10, False) == pytest.approx(np.roll(2 * rhs, -1))
     assert solver.count == 20

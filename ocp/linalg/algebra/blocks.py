@@ -106,7 +106,7 @@ class Structure:
         They are the pivots of Gaussian elimination on both bases at once. Where the two have no
         large entry in common, each gets a pin of its own.
         """
-        ranks, pins = self.ranks, []
+        ranks, pins = self.ranks, list[Array]()
         bases = [np.array(self.nullspace), np.array(self.transpose_nullspace)]
         for _ in self.nullspace:
             right, left = (np.abs(basis).max(axis=0) for basis in bases)

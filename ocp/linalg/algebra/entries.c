@@ -64,13 +64,13 @@ PetscErrorCode local_rows(Mat mat, const double *diagonal, PetscInt *i, PetscInt
   return PETSC_SUCCESS;
 }
 
-/* Remove the entries of size at most `limit`, in place. */
-PetscErrorCode drop_entries(Mat mat, double limit) {
+/* Remove the entries of size at most `threshold`, in place. */
+PetscErrorCode drop_entries(Mat mat, double threshold) {
   Parts p;
   PetscCall(parts(mat, &p));
   for (int b = 0; b < p.count; b++)
     for (PetscInt k = 0; k < p.i[b][p.rows]; k++)
-      if (fabs(p.v[b][k]) <= limit) p.v[b][k] = 0;
+      if (fabs(p.v[b][k]) <= threshold) p.v[b][k] = 0;
   return MatEliminateZeros(mat, PETSC_FALSE);
 }
 

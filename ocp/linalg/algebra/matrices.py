@@ -7,8 +7,9 @@ otherwise as PETSc products. A matrix never changes, so its identity can key a c
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +17,10 @@ from petsc4py import PETSc
 from .vectors import Array, Ranks
 
 CSR = tuple[Array, Array, Array]
+Factor = Array | float | None  # the diagonal of a scaling; None stands for one
+
+ROUNDING = 1e-14  # entries this small, beside the largest, count as zeros
+ASYMMETRY = 1e-12  # what rounding in assembly and in Galerkin products may leave
 
 
 def petsc_matrix(ranks: Ranks, shape: tuple[int, int], csr: CSR) -> PETSc.Mat:
@@ -55,12 +60,12 @@ class Matrix:
     def petsc(self) -> PETSc.Mat:
         return petsc_matrix(self.ranks, self.shape, self.csr())
 
-    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
+    def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
         """``diag(left) · self · diag(right)``."""
         return self
 
-    def weighted(self, left: Any = None, right: Any = None) -> Matrix:
-        """``scaled``, for a result that is mostly applied to vectors. Numbers may be factors."""
+    def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
+        """``scaled``, for a result that is mostly applied to vectors."""
         return self.scaled(left, right)
 
     def simplified(self) -> Matrix:
@@ -78,7 +83,9 @@ class Matrix:
     def is_symmetric(self) -> bool:
         probe = self.ranks.random(self.shape[1])
         image = self.mult(probe)
-        return self.ranks.norm(image - self.mult_transpose(probe)) <= 1e-12 * self.ranks.norm(image)
+        return self.ranks.norm(image - self.mult_transpose(probe)) <= ASYMMETRY * self.ranks.norm(
+            image
+        )
 
     def __abs__(self) -> Matrix:
         return self
@@ -93,13 +100,13 @@ class Matrix:
         return Sparse(self.ranks, total)
 
     def __sub__(self, other: Matrix) -> Matrix:
-        return self + other.scaled(np.full(other.shape[0], -1.0))
+        return self + other.scaled(-1.0)
 
     @overload
     def __matmul__(self, other: Matrix) -> Matrix: ...
     @overload
     def __matmul__(self, other: Array) -> Array: ...
-    def __matmul__(self, other: Any) -> Any:
+    def __matmul__(self, other: Matrix | Array) -> Matrix | Array:
         if not isinstance(other, Matrix):
             return self.mult(other)
         if self.is_zero or other.is_zero:
@@ -138,7 +145,7 @@ class Diagonal(Matrix):
         first = self.ranks.offsets(size)[self.ranks.comm.rank]
         return np.arange(size + 1), np.arange(first, first + size), self.values
 
-    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
+    def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
         values = self.values if left is None else left * self.values
         return Diagonal(self.ranks, values if right is None else values * right)
 
@@ -178,10 +185,10 @@ class Sparse(Matrix):
         return cls.from_csr(ranks, (entries.size, size), csr)
 
     def vec(self, values: Array) -> PETSc.Vec:
-        values = np.ascontiguousarray(values, dtype=float)
+        values = np.require(values, float, ["C", "W"])
         return PETSc.Vec().createWithArray(values, comm=self.ranks.comm)
 
-    def _apply(self, product: Any, x: Array, size: int) -> Array:
+    def _apply(self, product: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array, size: int) -> Array:
         result = np.empty(size)
         source, target = self.vec(x), self.vec(result)
         product(source, target)
@@ -228,22 +235,22 @@ class Sparse(Matrix):
     def petsc(self) -> PETSc.Mat:
         return self.mat
 
-    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
-        mat = self.mat.copy()
-        mat.diagonalScale(*(None if side is None else self.vec(side) for side in (left, right)))
+    def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
+        mat, sides = self.mat.copy(), zip((left, right), self.shape, strict=True)
+        mat.diagonalScale(*(s if s is None else self.vec(np.broadcast_to(s, n)) for s, n in sides))
         return Sparse(self.ranks, mat)
 
-    def weighted(self, left: Any = None, right: Any = None) -> Matrix:
+    def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
         return Weighted(self, left, right)
 
-    def mapped(self, function: Any) -> Sparse:
+    def mapped(self, function: Callable[[Array], Array]) -> Sparse:
         """``function`` applied to the stored entries."""
         result = Sparse(self.ranks, self.mat.copy())
         for values in result.stored():
             values[:] = function(values)
         return result
 
-    def pruned(self, rtol: float = 1e-14) -> Sparse:
+    def pruned(self, rtol: float = ROUNDING) -> Sparse:
         """Without the entries that are at most ``rtol`` times the largest."""
         return Sparse(self.ranks, self.mat.copy()).prune(rtol)
 
@@ -262,7 +269,7 @@ class Sparse(Matrix):
             return self
         values = self.diagonal()
         rest = self.ranks.max(np.abs(image - values * probe))
-        diagonal = rest <= 1e-14 * self.ranks.max(np.abs(values))
+        diagonal = rest <= ROUNDING * self.ranks.max(np.abs(values))
         return Diagonal(self.ranks, values) if diagonal else self
 
     @cached_property
@@ -288,7 +295,7 @@ class Sparse(Matrix):
 class Weighted(Sparse):
     """``diag(left) · core · diag(right)``, which is formed only if its entries are needed."""
 
-    def __init__(self, core: Sparse, left: Any, right: Any) -> None:
+    def __init__(self, core: Sparse, left: Factor, right: Factor) -> None:
         Matrix.__init__(self, core.ranks, core.shape)
         self.core, self.left, self.right = core, left, right
 
@@ -297,25 +304,20 @@ class Weighted(Sparse):
         return self.scaled().petsc()
 
     def mult(self, x: Array) -> Array:
-        return _scale(self.core.mult(_times(self.right, x)), self.left)
+        return _scale(self.core.mult(x if self.right is None else self.right * x), self.left)
 
     def mult_transpose(self, x: Array) -> Array:
-        return _scale(self.core.mult_transpose(_times(self.left, x)), self.right)
+        x = x if self.left is None else self.left * x
+        return _scale(self.core.mult_transpose(x), self.right)
 
     def diagonal(self) -> Array:
         return _scale(_scale(self.core.diagonal(), self.left), self.right)
 
-    def weighted(self, left: Any = None, right: Any = None) -> Matrix:
+    def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
         return Weighted(self.core, _times(left, self.left), _times(right, self.right))
 
-    def scaled(self, left: Array | None = None, right: Array | None = None) -> Matrix:
-        sides = _times(left, self.left), _times(right, self.right)
-        return self.core.scaled(
-            *(
-                s if s is None else np.broadcast_to(s, n)
-                for s, n in zip(sides, self.shape, strict=True)
-            )
-        )
+    def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
+        return self.core.scaled(_times(left, self.left), _times(right, self.right))
 
     @cached_property
     def is_nonnegative(self) -> bool:
@@ -323,17 +325,15 @@ class Weighted(Sparse):
         return self.core.is_nonnegative and all(self.ranks.min(side) >= 0 for side in sides)
 
     def __abs__(self) -> Matrix:
-        return abs(self.core).weighted(
-            *(s if s is None else abs(s) for s in (self.left, self.right))
-        )
+        left, right = (side if side is None else np.abs(side) for side in (self.left, self.right))
+        return abs(self.core).weighted(left, right)
 
 
-def _times(a: Any, b: Any) -> Any:
-    """A product in which None stands for one."""
+def _times(a: Factor, b: Factor) -> Factor:
     return b if a is None else a if b is None else a * b
 
 
-def _scale(values: Array, factor: Any) -> Array:
+def _scale(values: Array, factor: Factor) -> Array:
     return values if factor is None else np.multiply(values, factor, out=values)
 
 

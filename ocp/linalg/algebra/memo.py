@@ -12,9 +12,9 @@ class Memo:
     """One value for each name. Matrices never change, so identity tells when it is stale."""
 
     def __init__(self) -> None:
-        self._kept: dict[str, tuple[Any, Any]] = {}
+        self._kept: dict[str, tuple[object, Any]] = {}
 
-    def __call__(self, name: str, source: Any, make: Callable[[], T]) -> T:
+    def __call__(self, name: str, source: object, make: Callable[[], T]) -> T:
         if name not in self._kept or self._kept[name][0] is not source:
             self._kept.pop(name, None)  # the old value's memory goes first
             self._kept[name] = source, make()

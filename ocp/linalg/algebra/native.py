@@ -6,23 +6,26 @@ import ctypes
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import petsctools
+from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2.compilation import load
 
+Argument: TypeAlias = np.ndarray | PETSc.Object | int | float | None
+
 
 @cache
-def _recipe() -> tuple[Any, ...]:
+def _recipe() -> tuple[str, str, tuple[str, ...], tuple[str, ...]]:
     source = "\n".join(path.read_text() for path in sorted(Path(__file__).parents[1].rglob("*.c")))
     dirs = petsctools.get_petsc_dirs
     link = (*dirs(prefix="-L", subdir="lib"), *dirs(prefix="-Wl,-rpath,", subdir="lib"))
     return source, "c", dirs(prefix="-I", subdir="include"), (*link, "-lpetsc", "-lm")
 
 
-def _argument(value: Any) -> Any:
+def _argument(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_int64 | None:
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
         return ctypes.c_void_p(value.ctypes.data)
@@ -36,18 +39,18 @@ def _argument(value: Any) -> Any:
 class Native:
     """Making one is collective. Integers arrive as ``int64_t``, and arrays as pointers."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
         self._library = load(*_recipe(), comm=comm)
 
-    def bind(self, name: str, *values: Any) -> Callable[[], None]:
+    def bind(self, name: str, *values: Argument) -> Callable[[], None]:
         """The call of a function that returns a PETSc error code. It keeps ``values`` alive."""
         function, arguments = getattr(self._library, name), [_argument(v) for v in values]
 
-        def call(_: Any = values) -> None:
+        def call(_: object = values) -> None:
             if code := function(*arguments):
                 raise PETSc.Error(code)
 
         return call
 
-    def __call__(self, name: str, *values: Any) -> None:
+    def __call__(self, name: str, *values: Argument) -> None:
         self.bind(name, *values)()

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .native import Native
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+INDEPENDENT = 1e-10  # the share of its length that a vector must add to a span
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Ranks:
     def native(self) -> Native:
         return Native(self.comm)
 
-    def sum(self, values: Any) -> float:
-        return float(self.comm.allreduce(float(np.sum(values))))
+    def sum(self, values: ArrayLike) -> float:
+        return float(self.comm.allreduce(float(np.asarray(values).sum())))
 
     def dot(self, a: Array, b: Array) -> float:
         return float(self.comm.allreduce(float(np.vdot(a, b))))
@@ -35,16 +36,16 @@ class Ranks:
     def norm(self, a: Array) -> float:
         return self.dot(a, a) ** 0.5
 
-    def max(self, values: Any) -> float:
+    def max(self, values: ArrayLike) -> float:
         return float(self.comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX))
 
-    def min(self, values: Any) -> float:
+    def min(self, values: ArrayLike) -> float:
         return float(self.comm.allreduce(float(np.min(values, initial=np.inf)), op=MPI.MIN))
 
-    def count(self, mask: Any) -> int:
+    def count(self, mask: ArrayLike) -> int:
         return int(self.comm.allreduce(int(np.count_nonzero(mask))))
 
-    def any(self, mask: Any) -> bool:
+    def any(self, mask: ArrayLike) -> bool:
         return bool(self.comm.allreduce(bool(np.any(mask)), op=MPI.LOR))
 
     def offsets(self, size: int) -> Array:
@@ -66,7 +67,7 @@ class Ranks:
             length = self.norm(vector)
             for other in basis + basis:
                 vector = vector - self.dot(other, vector) * other
-            if self.norm(vector) > 1e-10 * length:
+            if self.norm(vector) > INDEPENDENT * length:
                 basis.append(vector / self.norm(vector))
         return basis
 
@@ -86,7 +87,7 @@ class Layout:
         self.p = slice(states + controls, self.size)
         self.x = slice(0, states + controls)
 
-    def join(self, y: Any = 0.0, u: Any = 0.0, p: Any = 0.0) -> Array:
+    def join(self, y: ArrayLike = 0.0, u: ArrayLike = 0.0, p: ArrayLike = 0.0) -> Array:
         z = np.empty(self.size)
         z[self.y], z[self.u], z[self.p] = y, u, p
         return z

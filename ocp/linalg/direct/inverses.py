@@ -2,23 +2,57 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from ..algebra.matrices import Matrix
+from ..algebra.blocks import Blocks
+from ..algebra.matrices import Diagonal, Matrix
+from ..algebra.units import Units
 from ..algebra.vectors import Array, Ranks
 from ..errors import LinearSolveError
 from . import mumps
-from .packed import Entries, P, Packed, Y
+from .packed import Entries, P, Packed, U, Y
 
 
-def saddle(H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> Entries:
-    """``[[H, Aᵀ], [A, −C]]`` with the state in units of ``a`` and the adjoint in units of ``b``."""
+class Inverse(Protocol):
+    """What every factorisation and V-cycle offers."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def exact(self) -> bool: ...
+
+    def excess_negatives(self) -> int:
+        """Negative eigenvalues beyond the one for each equation that a convex problem has."""
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...
+
+
+class TwoFieldInverse(Inverse, Protocol):
+    """An inverse of ``[[H, Aᵀ], [A, −C]]``, for state and adjoint."""
+
+    def update(self, H: Matrix, A: Matrix, C: Matrix, units: Units) -> None: ...
+    def apply(self, y: Array, p: Array) -> tuple[Array, Array]: ...
+
+
+class ThreeFieldInverse(Inverse, Protocol):
+    """An inverse of the whole Newton matrix, with the controls outside ``free`` held."""
+
+    def update(self, blocks: Blocks, free: Array, units: Units) -> None: ...
+    def apply(self, y: Array, u: Array, p: Array) -> tuple[Array, Array, Array]: ...
+
+
+def saddle(H: Matrix, A: Matrix, C: Matrix, units: Units) -> Entries:
+    """``[[H, Aᵀ], [A, −C]]`` in these units."""
+    a, b = units.state, units.adjoint
     return {(Y, Y): (a * a, H), (P, Y): (a * b, A), (P, P): (-b * b, C)}
 
 
-class Inverse:
+class PackedPC:
     """A PETSc PC on a packed matrix."""
 
     def __init__(self, ranks: Ranks, options: OptionsManager, packed: Packed) -> None:
@@ -36,14 +70,12 @@ class Inverse:
             self.options.parameters["pc_factor_mat_solver_type" if self.exact else "pc_type"]
         )
 
-    def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
-        self.update(saddle(H, A, C, a, b), a, b)
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.pc.view(viewer)
 
-    def update(self, entries: Entries, a: float, b: float) -> None:
-        """``entries`` has the state in units of ``a`` and the adjoint in units of ``b``."""
-        self.units = a, b
-        self.packed.update(entries)
-        self._set_up([self.packed.mat])
+    def excess_negatives(self) -> int:
+        negatives = mumps.negative_pivots(self.pc)
+        return 0 if negatives is None else negatives - int(self.ranks.sum(self.packed.states))
 
     def _configure(self, pc: PETSc.PC) -> None:
         """Give a new PC what options cannot."""
@@ -57,11 +89,11 @@ class Inverse:
         self._vecs = self.packed.mat.createVecs()
         return pc
 
-    def _set_up(self, mats: list[PETSc.Mat]) -> None:
-        """The PC is kept, with its symbolic work, for as long as it succeeds on the same ``mats``."""
+    def _set_up(self, mats: list[PETSc.Mat], units: Units) -> None:
+        """The PC is kept, with its symbolic work, while it succeeds on the same ``mats``."""
         if mats != self._mats:
             self.pc = None
-        self._mats = []
+        self._mats, self._units = [], units
         with self.options.inserted_options():
             self.pc = mumps.set_up(self.ranks, self._create, self.pc)
             self.pc.setUpOnBlocks()
@@ -69,20 +101,42 @@ class Inverse:
             raise LinearSolveError("the Newton matrix is singular")
         self._mats = mats
 
-    def apply(self, y: Array, p: Array, *u: Array) -> tuple[Array, ...]:
-        """The step for these residuals. There is a control part only if the matrix has one."""
-        (source, target), (a, b) = self._vecs, self.units
-        pairs = 2 * self.packed.states
-        values = source.array
-        values[0:pairs:2], values[1:pairs:2] = a * y, b * p
-        if u:
-            values[pairs:] = u[0]
+    def _apply(self, y: Array, p: Array, rest: Array | float) -> tuple[Array, Array, Array]:
+        """The PC on state and adjoint in their units, and on the ``rest`` as it is."""
+        (source, target), a, b = self._vecs, self._units.state, self._units.adjoint
+        pairs, values = 2 * self.packed.states, source.array
+        values[0:pairs:2], values[1:pairs:2], values[pairs:] = a * y, b * p, rest
         self.pc.apply(source, target)
         values = np.asarray(target.array_r)
-        return (a * values[0:pairs:2], b * values[1:pairs:2], values[pairs:])[: 2 + len(u)]
+        return a * values[0:pairs:2], b * values[1:pairs:2], values[pairs:]
 
-    def excess_negatives(self) -> int:
-        """Negative eigenvalues beyond the one for each equation that a convex problem has."""
-        negatives = mumps.negative_pivots(self.pc)
-        states = self.ranks.sum(self.packed.states)
-        return 0 if negatives is None else negatives - int(states)
+
+class TwoFieldPC(PackedPC):
+    def __init__(self, ranks: Ranks, options: OptionsManager, states: int) -> None:
+        super().__init__(ranks, options, Packed(ranks, states, None, blocked=False))
+
+    def update(self, H: Matrix, A: Matrix, C: Matrix, units: Units) -> None:
+        self.packed.update(saddle(H, A, C, units))
+        self._set_up([self.packed.mat], units)
+
+    def apply(self, y: Array, p: Array) -> tuple[Array, Array]:
+        return self._apply(y, p, 0.0)[:2]
+
+
+class ThreeFieldPC(PackedPC):
+    def __init__(self, ranks: Ranks, options: OptionsManager, states: int, controls: int) -> None:
+        super().__init__(ranks, options, Packed(ranks, states, controls, blocked=False))
+        self._zero = Matrix(ranks, (states, states))
+
+    def update(self, blocks: Blocks, free: Array, units: Units) -> None:
+        self._control_unit = unit = units.control(blocks.Luu.diagonal()) * free
+        entries = saddle(blocks.Lyy, blocks.A, self._zero, units)
+        entries[U, U] = 1.0, blocks.Luu.scaled(unit, unit) + Diagonal(self.ranks, ~free)
+        entries[P, U] = units.adjoint, blocks.B.scaled(right=unit)
+        entries[Y, U] = units.state, blocks.Lyu.scaled(right=unit)
+        self.packed.update(entries)
+        self._set_up([self.packed.mat], units)
+
+    def apply(self, y: Array, u: Array, p: Array) -> tuple[Array, Array, Array]:
+        dy, dp, du = self._apply(y, p, self._control_unit * u)
+        return dy, self._control_unit * du, dp

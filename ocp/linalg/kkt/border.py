@@ -13,6 +13,8 @@ import numpy as np
 from ..algebra.vectors import Array, Ranks
 from ..errors import LinearSolveError
 
+EQUILIBRATIONS = 30  # each halves the digits by which the rows differ in size
+
 
 class Border:
     """The matrix ``[[K, W], [Wᵀ, S]]``, given an inverse of ``K``."""
@@ -25,7 +27,7 @@ class Border:
         self.solved = np.array([inverse(column) for column in columns]).reshape(columns.shape)
         schur = corner - ranks.comm.allreduce(columns @ self.solved.T)
         self._scale = np.ones(self.size)
-        for _ in range(30 if self.size else 0):
+        for _ in range(EQUILIBRATIONS if self.size else 0):
             largest = np.abs(schur * np.outer(self._scale, self._scale)).max(axis=1)
             self._scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
         self._schur = schur * np.outer(self._scale, self._scale)

@@ -1,170 +1,198 @@
-"""The iteration around a preconditioner: plain corrections while they are quick, else GMRES.
+"""The PETSc KSPs of a Newton system: Richardson steps while they are quick, and else GMRES.
 
 The preconditioner stands on the left, so the residual that is measured estimates the error.
+Both KSPs have the user's prefix, and share one matrix and one PC.
 """
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from functools import cached_property
 from weakref import proxy
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
 from ..algebra.vectors import Array, Ranks
+from ..options import Options
+from .shell import Operator, ScaledMatrix, ScaledPreconditioner
 
-KRYLOV_OPTIONS = {"ksp_type": "gmres", "ksp_gmres_restart": 40, "ksp_max_it": 80}
+Reason = PETSc.KSP.ConvergedReason
+
+RESTART, MOST_STEPS = 40, 80
 # GMRES restarts this soon until twice as many steps prove too few. For a longer basis PETSc
 # allocates ten more vectors at a time, which sets the peak of memory.
 BRIEF = 6
 QUICK = 0.15  # corrections that shrink at least this fast leave little for GMRES to gain
+USELESS = 0.5  # corrections that shrink more slowly are discarded
+EXACT_RTOL = 1e-8  # a factorisation meets this in one step, so there is no use in asking for less
 
+# A small estimate of the error is believed if the true residual has fallen too: to this many
+# times the tolerance, but it need not pass the floor, since a stiff penalty magnifies rounding.
+RESIDUAL_SLACK, RESIDUAL_FLOOR = 100, 1e-5
+ERROR_SLACK = 10  # the estimate may exceed the tolerance times the solution's norm by this much
+REFINEMENTS, REFINEMENT_RTOL = 4, 1e-4  # GMRES solves for the true residual, if it is not believed
 
-class Operator(Protocol):
-    unit: Array  # the size of each unknown in which errors are measured
-
-    def multiply(self, d: Array) -> Array: ...
-    def precondition(self, residual: Array) -> Array: ...
-
-
-class _Shell:
-    """The context of PETSc's Python matrix and preconditioner."""
-
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        unit, image = self.operator.unit, y.array
-        np.multiply(
-            unit, self.operator.multiply(np.multiply(unit, x.array_r, out=image)), out=image
-        )
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        unit, step = self.operator.unit, y.array
-        np.divide(self.operator.precondition(np.divide(x.array_r, unit, out=step)), unit, out=step)
+# Richardson steps go first only if the choice of the method is left open.
+METHOD_OPTIONS = ("ksp_type", "ksp_pc_side", "ksp_norm_type")
 
 
 class Iteration:
     """Solves with one operator, whose values may change between calls but not its size."""
 
-    def __init__(
-        self, ranks: Ranks, operator: Operator, parameters: dict[str, Any], prefix: str
-    ) -> None:
-        self.ranks, self.operator = ranks, proxy(operator)
-        given = OptionsManager(parameters, prefix).parameters
-        self.options = OptionsManager(KRYLOV_OPTIONS | parameters, prefix)
+    def __init__(self, ranks: Ranks, operator: Operator, options: Options) -> None:
+        self.ranks, self.operator, self.options = ranks, proxy(operator), options
         self.count = 0  # steps of the last solve
-        self._customised = any(name.startswith("ksp_") for name in given)
-        self._plain = not self._customised
-        self._brief = not self._customised
-        self._ksp: PETSc.KSP = None
+        self._manager = options.manager({})
+        self._brief = not options.names("ksp_type", "ksp_gmres_restart")
+        self.reset()
 
     def reset(self) -> None:
-        """Give plain corrections another chance."""
-        self._plain = not self._customised
+        """Give Richardson steps another chance."""
+        self._quick = not self.options.names(*METHOD_OPTIONS)
 
     def solve(self, rhs: Array, rtol: float, exact: bool) -> Array | None:
         """The solution, or None if the iteration fails. ``exact`` describes the preconditioner."""
-        self.count, operator, ranks = 0, self.operator, self.ranks
-        if exact or "ksp_rtol" in self.options.parameters:
-            return self._gmres(rhs, min(rtol, 1e-8))[0]
-        allowed = max(100 * rtol, 1e-5) * ranks.norm(operator.unit * rhs)
+        self.count, unit = 0, self.operator.unit
+        rtol = min(rtol, EXACT_RTOL) if exact else rtol
+        rtol = float(str(self.options.given.get("ksp_rtol", rtol)))
+        with self._manager.inserted_options():
+            scaled = self._gmres(unit * rhs, rtol) if exact else self._verified(unit * rhs, rtol)
+        return None if scaled is None else np.multiply(scaled, unit, out=scaled)
+
+    def _verified(self, b: Array, rtol: float) -> Array | None:
+        """The scaled solution, with both its estimated error and its true residual small."""
+        norm = self.ranks.norm
+        allowed = max(RESIDUAL_SLACK * rtol, RESIDUAL_FLOOR) * norm(b)
+        x, residual, tolerance = np.zeros(b.size), b, rtol
         if not allowed:
-            return np.zeros(rhs.size)
-        solution: Any = 0.0
-        residual, tolerance = rhs, rtol
-        if self._plain:
-            solution = np.zeros(rhs.size)
-            residual, tolerance = self._corrections(rhs, solution, rtol, allowed)
-            if residual is None:
-                return solution
-            self._plain = False
-        for _ in range(4):  # GMRES's own estimate can be too hopeful
-            correction, estimate = self._gmres(residual, tolerance)
-            if correction is None:
+            return x
+        if self._quick:
+            test = _RichardsonTest(rtol, allowed)
+            self._richardson.setConvergenceTest(test)
+            self._richardson.setTolerances(rtol=rtol)
+            self._run(self._richardson, b, x)
+            self.count += 1  # the test adds the last correction
+            if test.converged:
+                return x
+            self._quick, tolerance = False, test.remaining
+            del self._richardson  # with its vectors
+            if tolerance == rtol:
+                x.fill(0)
+            else:
+                residual = self._residual(b, x)
+        for _ in range(REFINEMENTS):
+            if (correction := self._gmres(residual, tolerance)) is None:
                 return None
-            solution = np.add(correction, solution, out=correction)
-            residual = self._residual(rhs, solution)
-            size = ranks.norm(solution / operator.unit)
-            if estimate <= 10 * rtol * size and ranks.norm(operator.unit * residual) <= allowed:
-                return solution
-            tolerance = max(rtol, 1e-4)
+            x, ksp = np.add(correction, x, out=correction), self._krylov
+            if ksp.getConvergedReason() == Reason.CONVERGED_ATOL:
+                return x
+            residual = self._residual(b, x)
+            estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+            error = ksp.getResidualNorm() * estimated
+            if error <= ERROR_SLACK * rtol * norm(x) and norm(residual) <= allowed:
+                return x
+            tolerance = max(rtol, REFINEMENT_RTOL)
         return None
 
-    def _residual(self, rhs: Array, solution: Array) -> Array:
-        image = self.operator.multiply(solution)
-        return np.subtract(rhs, image, out=image)
+    def _residual(self, b: Array, x: Array) -> Array:
+        unit = self.operator.unit
+        image = self.operator.multiply(unit * x)
+        image *= unit
+        return np.subtract(b, image, out=image)
 
-    def _corrections(
-        self, rhs: Array, solution: Array, rtol: float, allowed: float
-    ) -> tuple[Any, float]:
-        """Improve ``solution`` in place, until it is good enough or the corrections are slow.
-
-        In the second case the result is its residual, and the reduction that is still needed.
-        """
-        operator, norm = self.operator, self.ranks.norm
-        residual, sizes = rhs, list[float]()
-        while True:
-            correction = operator.precondition(residual)
-            self.count += 1
-            sizes.append(norm(correction / operator.unit))
-            rate = sizes[-1] / sizes[-2] if len(sizes) > 1 else QUICK
-            if not rate < 0.5:
-                solution.fill(0)
-                return rhs, rtol
-            solution += correction
-            wanted, error = rtol * sizes[0], rate * sizes[-1]
-            settled = len(sizes) > 1 and error <= wanted
-            if settled and rate <= QUICK and norm(operator.unit * residual) <= allowed:
-                return None, 0.0  # the residual was small enough before this correction
-            residual = self._residual(rhs, solution)
-            if settled and norm(operator.unit * residual) <= allowed:
-                return None, 0.0
-            if rate > QUICK or not error:
-                return residual, min(wanted / error, 0.1) if error else rtol
-
-    def _gmres(self, rhs: Array, rtol: float) -> tuple[Array | None, float]:
-        """The solution, if there is one, and the norm of its preconditioned residual."""
-        unit, options = self.operator.unit, self.options
-        ksp = self._ksp = self._ksp or self._create(rhs.size)
-        if "ksp_rtol" not in options.parameters:
-            ksp.setTolerances(rtol=rtol)
-        solution = np.zeros(rhs.size)
-        x, b = (
-            PETSc.Vec().createWithArray(v, comm=self.ranks.comm) for v in (solution, unit * rhs)
-        )
-        with options.inserted_options():
-            ksp.solve(b, x)
-            self.count += ksp.getIterationNumber()
-            if self._brief and ksp.getConvergedReason() < 0:
+    def _gmres(self, b: Array, rtol: float) -> Array | None:
+        """A solve by GMRES, or by the ``ksp_type`` that is given."""
+        ksp, x = self._krylov, np.zeros(b.size)
+        ksp.setTolerances(rtol=rtol)
+        if self._brief and ksp.max_it > 2 * BRIEF:
+            most, strict = ksp.max_it, ksp.getErrorIfNotConverged()
+            ksp.setTolerances(max_it=2 * BRIEF), ksp.setErrorIfNotConverged(False)
+            self._run(ksp, b, x)
+            ksp.setTolerances(max_it=most), ksp.setErrorIfNotConverged(strict)
+            if ksp.getConvergedReason() < 0:
                 self._brief = False
-                ksp.setFromOptions()
+                ksp.setGMRESRestart(RESTART)
                 ksp.setInitialGuessNonzero(True)
-                ksp.solve(b, x)
+                self._run(ksp, b, x)
                 ksp.setInitialGuessNonzero(False)
-                self.count += ksp.getIterationNumber()
-        x.destroy(), b.destroy()
-        solution *= unit
-        failed = ksp.getConvergedReason() < 0 or not np.isfinite(self.ranks.sum(solution))
-        estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        return None if failed else solution, ksp.getResidualNorm() * estimated
+        else:
+            self._run(ksp, b, x)
+        return x if ksp.getConvergedReason() > 0 and np.isfinite(self.ranks.sum(x)) else None
 
-    def _create(self, size: int) -> PETSc.KSP:
-        shell, comm, prefix = _Shell(self.operator), self.ranks.comm, self.options.options_prefix
-        matrix = PETSc.Mat().createPython(((size, None), (size, None)), shell, comm=comm)
+    def _run(self, ksp: PETSc.KSP, b: Array, x: Array) -> None:
+        vecs = [PETSc.Vec().createWithArray(values, comm=self.ranks.comm) for values in (b, x)]
+        ksp.solve(*vecs)
+        self.count += ksp.getIterationNumber()
+        for vec in vecs:
+            vec.destroy()
+
+    @cached_property
+    def _pc(self) -> PETSc.PC:
+        sizes, comm = (self.operator.unit.size, None), self.ranks.comm
+        matrix = PETSc.Mat().createPython((sizes, sizes), ScaledMatrix(self.operator), comm=comm)
         matrix.setUp()
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(matrix)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setTolerances(atol=0.0)
-        pc = ksp.getPC()
-        pc.setOptionsPrefix(prefix + "elimination_")
-        pc.setType("python")
-        pc.setPythonContext(shell)
-        with self.options.inserted_options():
-            ksp.setFromOptions()
-        if self._brief:
-            ksp.setGMRESRestart(BRIEF)
-            ksp.setTolerances(max_it=2 * BRIEF)
+        pc = PETSc.PC().createPython(ScaledPreconditioner(self.operator), comm=comm)
+        pc.setOperators(matrix)
+        pc.setOptionsPrefix(self.options.prefix + "elimination_")  # pc_* is for its inside
+        return pc
+
+    @cached_property
+    def _richardson(self) -> PETSc.KSP:
+        return self._create("richardson")
+
+    @cached_property
+    def _krylov(self) -> PETSc.KSP:
+        return self._create("gmres")
+
+    def _create(self, kind: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.ranks.comm)
+        ksp.setOptionsPrefix(self.options.prefix)
+        ksp.setPC(self._pc)
+        ksp.setType(self.options.given.get("ksp_type", kind))
+        ksp.setTolerances(atol=0.0, max_it=MOST_STEPS)
+        ksp.setGMRESRestart(BRIEF if self._brief else RESTART)
+        ksp.setFromOptions()
         return ksp
+
+
+class _RichardsonTest:
+    """Ends Richardson steps when they have converged, or as soon as they are slow.
+
+    PETSc measures each correction before it adds it. Their ratio is the rate of convergence, so
+    the error that a correction leaves is known, and this test adds the last one itself.
+    """
+
+    def __init__(self, rtol: float, allowed: float) -> None:
+        self.rtol, self.allowed = rtol, allowed  # for the error, and for the true residual's norm
+        self.converged = False
+        self.remaining = rtol  # the reduction of the error that is left to GMRES
+        self._sizes: list[float] = []
+
+    def __call__(self, ksp: PETSc.KSP, step: int, size: float) -> int:
+        self._sizes.append(size)
+        rate = size / self._sizes[-2] if step else QUICK
+        if not (rate < USELESS and np.isfinite(size)):
+            self.remaining = self.rtol
+            return Reason.CONVERGED_ITS
+        residual, correction = ksp.getPC().getPythonContext().latest
+        wanted, error = self.rtol * self._sizes[0], rate * size
+        self.converged = size < ksp.atol or (
+            step > 0 and error <= wanted and self._leaves_little(ksp, residual, correction, rate)
+        )
+        if not self.converged and rate <= QUICK and error and step < ksp.max_it:
+            return Reason.ITERATING
+        ksp.getSolution().axpy(1.0, correction)
+        self.remaining = min(wanted / error, 0.1) if error else self.rtol
+        return Reason.CONVERGED_RTOL if self.converged else Reason.CONVERGED_ITS
+
+    def _leaves_little(
+        self, ksp: PETSc.KSP, residual: PETSc.Vec, correction: PETSc.Vec, rate: float
+    ) -> bool:
+        """Whether the residual is small after the correction. Often it is even before it."""
+        if rate <= QUICK and residual.norm() <= self.allowed:
+            return True
+        left = ksp.getOperators()[0] @ correction
+        left.aypx(-1.0, residual)
+        small = left.norm() <= self.allowed
+        left.destroy()
+        return bool(small)

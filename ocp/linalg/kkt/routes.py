@@ -1,19 +1,19 @@
-"""Which inverse treats the eliminated matrix: one of the two V-cycles, or a factorisation."""
+"""Which inverse treats the Newton matrix: one of the V-cycles, or a factorisation."""
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cached_property
 
 from petsctools import OptionsManager
 
 from ..algebra.blocks import Structure
 from ..algebra.matrices import Matrix
-from ..direct.inverses import Inverse
+from ..direct.inverses import ThreeFieldPC, TwoFieldInverse, TwoFieldPC
 from ..direct.mumps import mumps_options
-from ..direct.packed import Packed
 from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
 from ..multigrid.grids import COARSEST, Grids
-from ..multigrid.ilu import IluCycle, multigrid_options
+from ..multigrid.pcmg import GAUSS_SEIDEL, PetscCycle, ilu_options
+from ..options import Options
 
 # Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
 ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
@@ -22,16 +22,13 @@ ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
 class Routes:
     """Makes each inverse when it is first needed, and keeps it."""
 
-    def __init__(self, structure: Structure, parameters: dict[str, Any], prefix: str) -> None:
-        self.structure, self.parameters, self.prefix = structure, parameters, prefix
-        self.ranks = structure.ranks
-        given = OptionsManager(parameters, prefix).parameters
-        self._requested = given.get("pc_type")
-        # Options for the preconditioner are PETSc's, so they go to PETSc's cycle.
-        self._may_relax = not any(name.startswith(("pc_", "mg_")) for name in given)
+    def __init__(self, structure: Structure, options: Options) -> None:
+        self.structure, self.options, self.ranks = structure, options, structure.ranks
+        self._requested = options.given.get("pc_type")
+        self._may_relax = not options.names("mg_levels_")  # those name PETSc's ILU smoother
         self.grids: Grids | None = None
-        self._cycle: IluCycle | GaussSeidelCycle | None = None
-        self._factorisations: dict[int | None, Inverse] = {}
+        self._cycle: TwoFieldInverse | None = None
+        self._relaxing: TwoFieldInverse | None = None
 
     def suits_multigrid(self) -> bool:
         structure = self.structure
@@ -44,31 +41,42 @@ class Routes:
             states > COARSEST and next(iter(structure.prolongations()), None) is not None
         )
 
-    def cycle(self, A: Matrix) -> IluCycle | GaussSeidelCycle:
+    def _grids(self, A: Matrix) -> Grids:
+        self.grids = self.grids or Grids(self.structure, self.options.prefix, A)
+        return self.grids
+
+    def cycle(self, A: Matrix) -> TwoFieldInverse:
+        """The V-cycle for state and adjoint: with Gauss–Seidel where that works, else with ILU."""
         if self._cycle is not None:
             return self._cycle
-        grids = self.grids = self.grids or Grids(self.structure, self.prefix, A)
+        grids, options = self._grids(A), self.options
         smoothed = grids.operators(A)[:-1]
-        if self._may_relax and smoothed and relaxes_well(smoothed):
-            options = OptionsManager(mumps_options(), self.prefix + "mg_coarse_")
-            packed = Packed(self.ranks, grids.held[-1].size, None, blocked=False)
-            self._cycle = GaussSeidelCycle(grids, Inverse(self.ranks, options, packed))
+        if not (self._may_relax and smoothed and relaxes_well(smoothed)):
+            self._cycle = PetscCycle(grids, options.manager(ilu_options(A)))
+        elif options.names("pc_mg_"):  # only PETSc's own cycle knows these
+            self._cycle = self._relaxing = PetscCycle(grids, options.manager(GAUSS_SEIDEL))
         else:
-            options = OptionsManager(multigrid_options(A) | self.parameters, self.prefix)
-            self._cycle = IluCycle(grids, options)
+            coarse = options.manager(mumps_options(), "mg_coarse_")
+            bottom = TwoFieldPC(self.ranks, coarse, grids.held[-1].size)
+            self._cycle = self._relaxing = GaussSeidelCycle(grids, bottom)
         return self._cycle
 
-    def stop_relaxing(self) -> None:
-        """Smooth with ILU from now on."""
-        self._may_relax, self._cycle = False, None
+    def stop_relaxing(self, failed: object) -> bool:
+        """If ``failed`` is the Gauss–Seidel cycle, smooth with ILU from now on, and say so."""
+        if self._relaxing is None or failed is not self._relaxing:
+            return False
+        self._may_relax, self._cycle, self._relaxing = False, None, None
+        return True
 
-    def factorisation(self, controls: int | None) -> Inverse:
-        """For state and adjoint, and for this many own controls if they are not eliminated."""
-        if controls not in self._factorisations:
-            if self._requested == "mg":
-                options = OptionsManager(mumps_options(), self.prefix + "fallback_")
-            else:
-                options = OptionsManager(mumps_options() | self.parameters, self.prefix)
-            packed = Packed(self.ranks, self.structure.layout.states, controls, blocked=False)
-            self._factorisations[controls] = Inverse(self.ranks, options, packed)
-        return self._factorisations[controls]
+    @cached_property
+    def two_fields(self) -> TwoFieldPC:
+        return TwoFieldPC(self.ranks, self._direct_options(), self.structure.layout.states)
+
+    @cached_property
+    def three_fields(self) -> ThreeFieldPC:
+        layout = self.structure.layout
+        return ThreeFieldPC(self.ranks, self._direct_options(), layout.states, layout.controls)
+
+    def _direct_options(self) -> OptionsManager:
+        """If the user's ``pc_type`` is multigrid, what that cannot treat takes the fallback's."""
+        return self.options.manager(mumps_options(), "fallback_" * (self._requested == "mg"))

@@ -10,18 +10,17 @@ its preconditioner.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager, flatten_parameters
 
 from ..algebra.blocks import Blocks, RankOne, Structure
 from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import Array
 from ..errors import LinearSolveError, TooHard
+from ..options import Options, Parameters
 from .border import Border
 from .elimination import Elimination
 from .krylov import Iteration
@@ -31,12 +30,11 @@ class NewtonSystem:
     """Call ``factor`` once for each matrix, then ``solve`` for any number of right sides."""
 
     def __init__(
-        self, structure: Structure, parameters: Mapping[str, Any] | None, prefix: str | None
+        self, structure: Structure, parameters: Parameters | None, prefix: str | None
     ) -> None:
         self.structure, self.ranks, self.layout = structure, structure.ranks, structure.layout
-        self._parameters = flatten_parameters(dict(parameters or {}))
-        self._prefix = OptionsManager({}, "ocp_" if prefix is None else prefix).options_prefix
-        self._preferred = self._core = Elimination(structure, self._parameters, self._prefix)
+        self._options = Options(parameters or {}, "ocp_" if prefix is None else prefix)
+        self._preferred = self._core = Elimination(structure, self._options)
         self._fallback: Elimination | None = None
         self._iterations: dict[tuple[bool, int], Iteration] = {}
         self._pins = structure.pins()
@@ -89,13 +87,10 @@ class NewtonSystem:
         """From Gauss–Seidel to ILU, and from any other inverse to MUMPS."""
         if self._fallback:
             raise LinearSolveError("the Newton matrix is singular to working precision")
-        if self._core.relaxing:
-            self._core.routes.stop_relaxing()
-        elif not insist:
-            raise TooHard("multigrid does not converge")
-        else:
-            prefix = self._prefix + "fallback_"
-            self._core = self._fallback = Elimination(self.structure, {}, prefix)
+        if not self._core.routes.stop_relaxing(self._core.inverse):
+            if not insist:
+                raise TooHard("multigrid does not converge")
+            self._core = self._fallback = Elimination(self.structure, self._options.fallback())
         try:
             self._set_up()
         except LinearSolveError:
@@ -126,8 +121,8 @@ class NewtonSystem:
         masked = np.reshape(columns, (len(columns), layout.size)) * self._mask
         self._border = border = Border(self.ranks, masked, corner, core.apply)
 
-        a, b, _ = core.units
-        unit = layout.join(a, core.control_unit, b)
+        units = core.units
+        unit = layout.join(units.state, units.control(core.controls.diagonal), units.adjoint)
         extra = [1 / (self.ranks.norm(solved / unit) or 1.0) for solved in border.solved]
         self.unit = self._packed(unit, np.array(extra))
 
@@ -185,7 +180,7 @@ class NewtonSystem:
     def _iterate(self, rhs: Array, rtol: float) -> Array | None:
         key, core = (self._fallback is not None, self._border.size), self._core
         if key not in self._iterations:
-            self._iterations[key] = Iteration(self.ranks, self, core.parameters, core.prefix)
+            self._iterations[key] = Iteration(self.ranks, self, core.options)
         solution = self._iterations[key].solve(rhs, rtol, core.exact)
         self.iterations += self._iterations[key].count
         return solution
@@ -213,3 +208,9 @@ class NewtonSystem:
 
     def precondition(self, packed: Array) -> Array:
         return self._packed(*self._border.solve(*self._unpacked(packed)))
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """What ``-ksp_view`` says of the preconditioner."""
+        if size := self._border.size:
+            viewer.printfASCII(f"border: {size} dense rows, by their Schur complement\n")
+        self._core.view(viewer)

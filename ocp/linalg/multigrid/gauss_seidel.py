@@ -8,25 +8,28 @@ nothing to set up. ``relaxes_well`` and ``_Level._unstable`` say where it does n
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.matrices import Matrix, Sparse
 from ..algebra.memo import Memo
+from ..algebra.units import Units
 from ..algebra.vectors import Array
-from ..direct.inverses import Inverse
+from ..direct.inverses import TwoFieldPC
 from ..errors import LinearSolveError
 from .grids import Grids
 from .local import LocalRows, Pairs
 from .mass_blocks import LevelBlocks, MassBlocks
 
 SWEEPS = 2  # before the coarse correction, and again after it
-INTERFACE_SWEEPS, INTERFACE_WIDTH = (
-    10,
-    4,
-)  # further ones, over this many layers on each side of a seam
+INTERFACE_SWEEPS = 10  # further ones, at the edge of the region where a penalty is stiff
+INTERFACE_WIDTH = 4  # the layers of nodes on each side of that edge that they cover
+
+# Bounds on a row's couplings, over its diagonal, within which Gauss–Seidel smooths well.
+ALL_COUPLINGS, STRONGEST_TWO = 1.5, 0.85
+UNFIT_ROWS = 0.02  # the share of rows that may exceed them
+STABLE_GAIN = 20  # see ``_Level._unstable``
 
 
 def relaxes_well(operators: Sequence[Matrix]) -> bool:
@@ -40,8 +43,10 @@ def relaxes_well(operators: Sequence[Matrix]) -> bool:
             return False
         (total, strongest), diagonal = np.empty((2, A.shape[0])), np.abs(A.diagonal())
         A.ranks.native("row_couplings", A.mat, total, strongest)
-        unfit = (total > 1.5 * diagonal) | (strongest > 0.85 * diagonal)
-        if A.ranks.count(unfit) > 0.02 * A.ranks.sum(unfit.size) or A.ranks.any(diagonal == 0):
+        unfit = (total > ALL_COUPLINGS * diagonal) | (strongest > STRONGEST_TWO * diagonal)
+        if A.ranks.count(unfit) > UNFIT_ROWS * A.ranks.sum(unfit.size) or A.ranks.any(
+            diagonal == 0
+        ):
             return False
     return True
 
@@ -65,9 +70,8 @@ class _Level:
             if self._unstable(level):
                 raise LinearSolveError("Gauss–Seidel would diverge")
             interface = self._interface(level.stiff)
-            plan = [(interface.size, interface)] * INTERFACE_SWEEPS * self.ranks.any(
-                interface.size
-            ) + plan
+            if self.ranks.any(interface.size):
+                plan = [(interface.size, interface)] * INTERFACE_SWEEPS + plan
         bind = self.ranks.native.bind
         P, b, x, coarse = self._prolongation.addresses, self.b, self.x.all, self.coarse.all
         self._forward, self._backward = (
@@ -94,7 +98,7 @@ class _Level:
         diagonals = rows[0].diagonal, level.H.diagonal, level.C.diagonal
         return np.append([part.addresses for part in rows], [d.ctypes.data for d in diagonals])
 
-    def _around(self, first: Array, second: Any = 0.0) -> Array:
+    def _around(self, first: Array, second: Array | float = 0.0) -> Array:
         """Two rows: each node's sums of these over its neighbours, weighted by ``|A|``."""
         self.x.own[:, 0], self.x.own[:, 1] = first, second
         self.x.share()
@@ -108,7 +112,7 @@ class _Level:
         gain that neither node's own equations hold in check.
         """
         a, h, c = np.abs(level.A.diagonal()), level.H.diagonal, level.C.diagonal
-        return self.ranks.any(h * self._around(c)[0] > 20 * a * (a * a + np.abs(h * c)))
+        return self.ranks.any(h * self._around(c)[0] > STABLE_GAIN * a * (a * a + np.abs(h * c)))
 
     def _interface(self, stiff: Array) -> Array:
         """The nodes near the edge of the stiff ones.
@@ -140,22 +144,22 @@ class _Level:
 
 
 class GaussSeidelCycle:
-    """Offers what an ``Inverse`` does. ``bottom`` factorises the coarsest level."""
+    """A ``TwoFieldInverse``. ``bottom`` factorises the coarsest level."""
 
     exact = False
 
-    def __init__(self, grids: Grids, bottom: Inverse) -> None:
+    def __init__(self, grids: Grids, bottom: TwoFieldPC) -> None:
         self.grids, self.name, self._bottom = grids, grids.name, bottom
         self._mass_blocks = MassBlocks(grids, lumping=True)
         self._levels = [_Level(P) for P in grids.prolongations]
         self._remember = Memo()
 
-    def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
+    def update(self, H: Matrix, A: Matrix, C: Matrix, units: Units) -> None:
         *upper, lowest = self._mass_blocks.levels(H, A, C)
         symmetric = self._remember("symmetric", A, A.is_symmetric)
         for level, blocks in zip(self._levels, upper, strict=True):
             level.update(blocks, symmetric)
-        self._bottom.update_saddle(lowest.H.whole, lowest.A, lowest.C.whole, a, b)
+        self._bottom.update(lowest.H.whole, lowest.A, lowest.C.whole, units)
 
     @PETSc.Log.EventDecorator("ocp.cycle")
     def apply(self, y: Array, p: Array) -> tuple[Array, Array]:
@@ -176,3 +180,10 @@ class GaussSeidelCycle:
     def excess_negatives(self) -> int:
         """Read off the coarsest level: directions of negative curvature are smooth."""
         return self._bottom.excess_negatives()
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        sizes = ", ".join(str(int(self.grids.ranks.sum(held.size))) for held in self.grids.held)
+        viewer.printfASCII(f"V-cycle on levels of {sizes} unknowns for each of state and adjoint\n")
+        viewer.printfASCII(f"smoother: {SWEEPS} + {SWEEPS} sweeps of collective Gauss-Seidel\n")
+        viewer.printfASCII("coarsest level:\n")
+        self._bottom.view(viewer)

@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
 from ..algebra.blocks import Structure
 from ..algebra.matrices import Diagonal, Matrix, Sparse
-from ..algebra.vectors import Array, Ranks
+from ..algebra.vectors import Array
+from .aggregation import aggregation
 
 COARSEST = 1500  # state unknowns that are left to MUMPS
+COINCIDENT = 0.99  # a larger weight of interpolation joins a fine node to the coarse one under it
+GALERKIN = 1e-11  # a coarse operator within this of the product, relative to its diagonal, is it
 
 
 def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
@@ -40,7 +42,7 @@ class Grids:
         modes = structure.rigid_modes()
         for full in structure.prolongations():
             # Fine Dirichlet nodes take no correction, and neither do the coarse nodes under them.
-            sharp = full.mapped(lambda weights: weights > 0.99)
+            sharp = full.mapped(lambda weights: weights > COINCIDENT)
             held = (sharp.mult_transpose(self.held[-1]) > 0) | (
                 abs(full).mult_transpose(~self.held[-1]) == 0
             )
@@ -59,26 +61,10 @@ class Grids:
         self.held.append(held)
 
     def _aggregate(self, A: Matrix, block_size: int, modes: list[Array], prefix: str) -> None:
-        size, comm = self.held[-1].size, self.ranks.comm
-        symmetric = (A + A.transposed()).scaled(np.sign(A.diagonal()))
-        mat = PETSc.Mat().createAIJ(((size, None),) * 2, block_size, csr=symmetric.csr(), comm=comm)
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        if modes:
-            mat.setNearNullSpace(_null_space(self.ranks, modes))
-        defaults = {"pc_gamg_coarse_eq_limit": COARSEST // 2, "pc_gamg_threshold": 0.01}
-        if self.ranks.sum(size) <= COARSEST:
-            defaults["pc_gamg_coarse_eq_limit"] = 10
-        options = OptionsManager(defaults, prefix + "aggregation_")
-        pc = PETSc.PC().create(comm)
-        pc.setType("gamg")
-        pc.setOperators(mat)
-        options.set_from_options(pc)
-        with options.inserted_options():
-            pc.setUp()
-        for level in range(pc.getMGLevels() - 1, 0, -1):
-            prolongation = Sparse(self.ranks, pc.getMGInterpolation(level)).scaled(~self.held[-1])
+        for full in aggregation(A, block_size, modes, prefix, COARSEST):
+            prolongation = full.scaled(~self.held[-1])
             empty = abs(prolongation).mult_transpose(np.ones(prolongation.shape[0])) == 0
-            self._add_level(Sparse.from_csr(A.ranks, prolongation.shape, prolongation.csr()), empty)
+            self._add_level(prolongation, empty)
 
     @PETSc.Log.EventDecorator("ocp.coarsen")
     def operators(self, A: Matrix) -> list[Matrix]:
@@ -103,9 +89,4 @@ class Grids:
             return False
         probe, sizes = ranks.random(held.size) * ~held, np.abs(coarse.diagonal())
         error = coarse @ probe - P.mult_transpose(self.latest[level - 1] @ (P @ probe))
-        return not ranks.any(~(np.abs(error) < 1e-11 * sizes))
-
-
-def _null_space(ranks: Ranks, modes: list[Array]) -> PETSc.NullSpace:
-    vectors = [PETSc.Vec().createWithArray(v, comm=ranks.comm) for v in ranks.orthonormal(modes)]
-    return PETSc.NullSpace().create(vectors=vectors, comm=ranks.comm)
+        return not ranks.any(~(np.abs(error) < GALERKIN * sizes))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -39,13 +37,14 @@ class LocalRows:
     """The nonzero entries of a rank's rows. Those of a ``square`` matrix's diagonal lie apart."""
 
     def __init__(self, matrix: Matrix | None, square: bool = True) -> None:
-        self.diagonal: Any = None
+        self.diagonal = np.zeros(0)
         self.addresses = np.zeros(3, np.int64)  # a C struct Rows
         self._columns = self._foreign = self._numbers = np.zeros(0, PETSc.IntType)
         if isinstance(matrix, Sparse):
-            self.diagonal = matrix.diagonal() if square else None
+            self.diagonal = matrix.diagonal() if square else self.diagonal
             self._arrays = pointers, columns, _ = matrix.empty_csr()
-            matrix.ranks.native("local_rows", matrix.mat, self.diagonal, *self._arrays)
+            apart = self.diagonal if square else None
+            matrix.ranks.native("local_rows", matrix.mat, apart, *self._arrays)
             self.addresses[:] = [array.ctypes.data for array in self._arrays]
             self._columns, self._foreign = columns, np.flatnonzero(columns[: pointers[-1]] < 0)
             self._numbers = -1 - columns[self._foreign]

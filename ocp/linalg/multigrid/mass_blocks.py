@@ -19,6 +19,7 @@ from ..algebra.vectors import Array
 from .grids import Grids
 
 WEAK = 1e-3  # the largest strength, HC over A², that is lumped
+MASS_LIKE = 0.99  # a mass matrix's row sums are at least its diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +75,9 @@ class MassBlocks:
             volume = nodes[0] / nodes[level]
             for name, block in (("H", H), ("C", C)):
                 if level:
-                    growth = (nodes[level - 1] / nodes[level]) ** 2
+                    coarsening = (nodes[level - 1] / nodes[level]) ** 2
                     found[name] = self._lower(
-                        name, level, found[name], growth * strengths[name] > WEAK
+                        name, level, found[name], coarsening * strengths[name] > WEAK
                     )
                 else:
                     found[name] = self._finest(name, block, typical[name] * weights)
@@ -99,7 +100,7 @@ class MassBlocks:
             ),
         )
         sums, diagonal = np.abs(lumped.diagonal), np.abs(exact.diagonal)
-        unfit = (sums < 0.99 * diagonal) | ((sums - diagonal) * weights > WEAK)
+        unfit = (sums < MASS_LIKE * diagonal) | ((sums - diagonal) * weights > WEAK)
         return exact if not self._lumped_levels or ranks.any(unfit) else lumped
 
     def _lower(self, name: str, level: int, fine: MassBlock, strong: Array) -> MassBlock:

@@ -1,49 +1,55 @@
-"""PETSc's V-cycle on ``[[H, Aᵀ], [A, −C]]``: point-block ILU, and MUMPS on the coarsest level."""
+"""PETSc's V-cycle on ``[[H, Aᵀ], [A, −C]]``, with a 2 × 2 block for each node."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import scipy.sparse
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..algebra.matrices import Matrix, Sparse
-from ..algebra.vectors import Ranks
-from ..direct.inverses import Inverse, saddle
+from ..algebra.units import Units
+from ..algebra.vectors import Array, Ranks
+from ..direct.inverses import PackedPC, saddle
 from ..direct.mumps import mumps_options, negative_pivots
 from ..direct.packed import Packed
+from .gauss_seidel import SWEEPS
 from .grids import Grids
 from .mass_blocks import MassBlocks
 
+CYCLE = {
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_coarse_ksp_type": "preonly",
+    **mumps_options("mg_coarse_"),
+}
+GAUSS_SEIDEL = CYCLE | {"mg_levels_ksp_max_it": SWEEPS, "mg_levels_pc_type": "sor"}
+FIVE_POINT = 6  # a matrix with fewer entries in its mean row has a five-point stencil
 
-def multigrid_options(A: Matrix) -> dict[str, Any]:
+
+def local_ilu(ranks: Ranks) -> dict[str, object]:
     """ILU is at its best in a sweeping order. Firedrake's is one on a single rank; on several,
     overlapping and reordered subdomains keep the step counts where they are on one.
-
-    A five-point stencil, as right angles give, needs a level of fill to couple a cell's nodes.
     """
+    if ranks.comm.size == 1:
+        return {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+    return {
+        "pc_type": "asm",
+        "pc_asm_overlap": 2,
+        "sub_pc_type": "ilu",
+        "sub_pc_factor_mat_ordering_type": "rcm",
+    }
+
+
+def ilu_options(A: Matrix) -> dict[str, object]:
+    """The five-point stencil of right angles needs a level of fill to couple a cell's nodes."""
     ranks = A.ranks
     entries = ranks.sum(A.count if isinstance(A, Sparse) else A.shape[0])
-    parallel = {
-        "mg_levels_pc_type": "asm",
-        "mg_levels_pc_asm_overlap": 2,
-        "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
-    }
-    return {
-        "pc_type": "mg",
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "bjacobi",
-        "mg_levels_sub_pc_type": "ilu",
-        "mg_levels_sub_pc_factor_levels": int(entries < 6 * ranks.sum(A.shape[0])),
-        "mg_coarse_ksp_type": "preonly",
-        **mumps_options("mg_coarse_"),
-        **(parallel if ranks.comm.size > 1 else {}),
-    }
+    fill = int(entries < FIVE_POINT * ranks.sum(A.shape[0]))
+    smoother = local_ilu(ranks) | {"ksp_max_it": 1, "sub_pc_factor_levels": fill}
+    return CYCLE | {"mg_levels_" + key: value for key, value in smoother.items()}
 
 
-class IluCycle(Inverse):
+class PetscCycle(PackedPC):
     def __init__(self, grids: Grids, options: OptionsManager) -> None:
         self.grids, ranks = grids, grids.ranks
         last = len(grids.prolongations)  # MUMPS takes no blocks
@@ -59,11 +65,13 @@ class IluCycle(Inverse):
     def name(self) -> str:
         return self.grids.name
 
-    def update_saddle(self, H: Matrix, A: Matrix, C: Matrix, a: float, b: float) -> None:
-        self.units = a, b
+    def update(self, H: Matrix, A: Matrix, C: Matrix, units: Units) -> None:
         for level, blocks in zip(self._levels, self._mass_blocks.levels(H, A, C), strict=True):
-            level.update(saddle(blocks.H.whole, blocks.A, blocks.C.whole, a, b))
-        self._set_up([level.mat for level in self._levels])
+            level.update(saddle(blocks.H.whole, blocks.A, blocks.C.whole, units))
+        self._set_up([level.mat for level in self._levels], units)
+
+    def apply(self, y: Array, p: Array) -> tuple[Array, Array]:
+        return self._apply(y, p, 0.0)[:2]
 
     def _configure(self, pc: PETSc.PC) -> None:
         pc.setType("mg")

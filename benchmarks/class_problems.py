@@ -1,0 +1,110 @@
+"""One problem for each class in classes.py, on the unit square or cube, as a user writes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+from firedrake import ds, dx, grad, inner, pi, sin
+
+import ocp
+
+ALPHA = 1e-4
+COARSEST = {2: 8, 3: 2}  # at least this many cells along an edge of a hierarchy's first mesh
+
+
+def unit_mesh(dimension, n, hierarchy=True):
+    levels = 0
+    while hierarchy and n % 2 == 0 and n // 2 >= COARSEST[dimension]:
+        n, levels = n // 2, levels + 1
+    mesh = fd.UnitSquareMesh(n, n) if dimension == 2 else fd.UnitCubeMesh(n, n, n)
+    return fd.MeshHierarchy(mesh, levels)[-1] if levels else mesh
+
+
+def fields(mesh, degree=1):
+    """State, control, test function and the target: a hill beside a valley, about 1.5 high."""
+    V, (first, *others) = fd.FunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
+    target = sin(2 * pi * first) * (1 + others[0])
+    for coordinate in others:
+        target *= sin(pi * coordinate)
+    y, u = fd.Function(V, name="y"), fd.Function(V, name="u")
+    return y, u, fd.TestFunction(V), fd.Function(V).interpolate(target)
+
+
+def source(constraints, degree=1, alpha=ALPHA, h1=False):
+    """The control is the source of Poisson's equation."""
+
+    def problem(mesh):
+        y, u, v, target = fields(mesh, degree)
+        cost = 0.5 * (y - target) ** 2 * dx
+        if alpha:
+            cost += 0.5 * fd.Constant(alpha) * (u**2 + inner(grad(u), grad(u)) if h1 else u**2) * dx
+        pde = inner(grad(y), grad(v)) * dx - u * v * dx
+        bcs = fd.DirichletBC(y.function_space(), 0, "on_boundary")
+        return ocp.Problem(y, u, pde, cost, bcs, constraints(y, u))
+
+    return problem
+
+
+def coefficient(mesh):
+    """The control is the conductivity. The target is a lopsided hill."""
+    y, u, v, target = fields(mesh)
+    x = fd.SpatialCoordinate(mesh)
+    hill = 0.4 + 0.8 * x[0]
+    for coordinate in x:
+        hill *= sin(pi * coordinate)
+    target.interpolate(hill), u.assign(1)
+    pde = u * inner(grad(y), grad(v)) * dx - 10 * v * dx
+    size = (u - 1) ** 2 + inner(grad(u), grad(u))
+    cost = 0.5 * (y - target) ** 2 * dx + 0.5 * fd.Constant(ALPHA) * size * dx
+    bcs = fd.DirichletBC(y.function_space(), 0, "on_boundary")
+    return ocp.Problem(y, u, pde, cost, bcs, ocp.Bounds(u, 0.5, 1.5))
+
+
+def dirichlet(mesh):
+    """The control is the boundary value."""
+    y, u, v, target = fields(mesh)
+    pde = inner(grad(y), grad(v)) * dx - 10 * v * dx
+    cost = 0.5 * (y - 1 - target) ** 2 * dx + 0.5 * fd.Constant(ALPHA) * u**2 * ds
+    bounds = [ocp.Bounds(u, 0, 1.2), ocp.Bounds(y, upper=1.35)]
+    return ocp.Problem(
+        y, u, pde, cost, fd.DirichletBC(y.function_space(), u, "on_boundary"), bounds
+    )
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    problem: Callable
+    dimension: int
+    n: int
+    budget: float  # the most forward solves that it should cost
+    peer: str | None = None
+    hierarchy: bool = True
+    equation: str = "poisson"  # cases that share this and their mesh share a forward solve
+
+    def mesh(self, n):
+        return unit_mesh(self.dimension, n, self.hierarchy)
+
+
+gradient = source(lambda y, u: ocp.NormBound(grad(y), 4.0))
+state = source(lambda y, u: ocp.Bounds(y, -0.6, 0.6))
+both = source(lambda y, u: [ocp.Bounds(u, -40, 40), ocp.Bounds(y, -0.6, 0.6)])
+smooth = source(lambda y, u: [], h1=True)
+quadratic = source(lambda y, u: ocp.Bounds(u, -40, 40), degree=2)
+bang_bang = source(lambda y, u: ocp.Bounds(u, -20, 20), alpha=0)
+
+CASES = {
+    "gradient": Case("Gradient bound", gradient, 2, 256, 30, "cone_program"),
+    "gradient3d": Case("Gradient bound", gradient, 3, 16, 60, "cone_program"),
+    "coefficient": Case(
+        "Coefficient control, H¹ cost, bounds", coefficient, 2, 256, 20, "lbfgsb_h1", True, "own"
+    ),
+    "h1": Case("Source control, H¹ cost", smooth, 2, 512, 6, "lbfgsb_h1"),
+    "p2": Case("P2 state and control, control bounds", quadratic, 2, 256, 6, equation="P2"),
+    "flat": Case("Two-sided state bounds, no hierarchy", state, 2, 512, 12, hierarchy=False),
+    "both3d": Case("State and control bounds", both, 3, 32, 10),
+    "dirichlet": Case("Dirichlet control, both bounds", dirichlet, 2, 512, 8),
+    "bang": Case("α = 0, bang-bang", bang_bang, 2, 512, 8),
+    "both": Case("State and control bounds", both, 2, 512, 7),
+    "state": Case("Two-sided state bounds", state, 2, 512, 6),
+}
