@@ -82,6 +82,11 @@ def unrefined(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return hierarchy._meshes[int(level * hierarchy.refinements_per_level) - 1]
 
 
+def made_as_sphere(mesh: fd.MeshGeometry) -> bool:
+    """Whether Firedrake made a sphere or circle, onto which it projects the points that it adds."""
+    return hasattr(mesh, "_radius")
+
+
 def parent_of_points(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
     """The mesh in which a ``VertexOnlyMesh`` lies; None for any other mesh."""
     points = isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology)
@@ -118,6 +123,11 @@ def reference_cell(mesh: fd.MeshGeometry) -> FIAT.reference_element.Cell:
 
 def reference_element(element: FiniteElementBase) -> FIAT.FiniteElement:
     return create_element(element).fiat_equivalent
+
+
+def node_points(element: FiniteElementBase) -> NDArray[np.float64]:
+    """Where the nodes of a Lagrange element lie on the reference cell, of whatever shape."""
+    return np.asarray(create_element(element).dual_basis[1].points)
 
 
 def unbroken(element: BrokenElement) -> FiniteElementBase:

@@ -2,16 +2,20 @@ import json
 import signal
 import subprocess
 import time
+import uuid
 from pathlib import Path
 
 import pytest
+from firedrake import COMM_WORLD
 from helpers import J64, launch, python
 
 import ocp
 from ocp.cli.arguments import parse
 from ocp.cli.commands import run
+from ocp.cli.reporting import announcing_compilation
 from ocp.io.catalogue import bundled
 from ocp.io.problem_file import ProblemFile
+from ocp.upstream import compiled
 
 
 def command(capsys, *words):
@@ -107,3 +111,10 @@ def test_refinement_never_replaces_the_files_own_mesh(tmp_path):
     )
     coordinates = ProblemFile(path).mesh(64).coordinates.dat.data_ro
     assert coordinates[coordinates > 0].min() == pytest.approx(64.0**-2)
+
+
+def test_compilation_is_announced_once(capsys):
+    with announcing_compilation():
+        for _ in range(2):  # sources that no cache has seen
+            compiled(f"int f{uuid.uuid4().hex}(void) {{ return 0; }}", (), (), COMM_WORLD)
+    assert capsys.readouterr().err.count("ompiling") == 1

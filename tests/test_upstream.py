@@ -115,3 +115,13 @@ def test_assembly_into_a_matrix_of_our_own(V):
 
 def test_compiling():
     assert upstream.compiled("int twice(int n) { return 2 * n; }", (), (), COMM_WORLD).twice(4) == 8
+
+
+def test_spheres_are_recognised():
+    assert upstream.made_as_sphere(UnitIcosahedralSphereMesh(0))
+    assert not upstream.made_as_sphere(UnitSquareMesh(1, 1))
+
+
+def test_node_points_of_a_hexahedron():
+    points = upstream.node_points(FiniteElement("Q", hexahedron, 2))
+    assert points.shape == (27, 3) and points[1].tolist() == [0, 0, 0.5]

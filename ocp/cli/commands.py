@@ -6,35 +6,38 @@ import signal
 import sys
 import time
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, MeshGeometry
 
 import ocp
 
 from ..checks import check
 from ..declaration.expressions import is_real
 from ..declaration.problem import Problem
-from ..discrete.hierarchy import cell_count, check_memory, refined
+from ..discrete.groups import groups
+from ..discrete.hierarchy import cell_count, check_memory, fits, refined
 from ..errors import ProblemError
 from ..io.files import staging
 from ..io.output import Output
 from ..io.problem_file import ProblemFile
+from ..io.tables import as_text
 from ..io.text import Progress
 from ..solvers.core.method import Solver
 from ..solvers.driver.run import Run, default_solver
 from ..studies import check_format, study
 from .checkpoints import Checkpoints, saved_run
-from .reporting import report, say
+from .reporting import announcing_compilation, report, say
 
 
 def run(arguments: Namespace) -> int:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report a closed pipe as a crash
     try:
         command = {"solve": _solve, "check": _check, "study": _study}[arguments.command]
-        return command(ProblemFile(arguments.problem), arguments)
+        with announcing_compilation():
+            return command(ProblemFile(arguments.problem), arguments)
     except (Exception, KeyboardInterrupt) as error:
         return report(error, arguments.problem)
 
@@ -52,15 +55,24 @@ def _solver(
     return kind(**dict(options))
 
 
-def _mesh(file: ProblemFile, arguments: Namespace) -> Any:
-    mesh = (
-        ocp.read_mesh(arguments.mesh)
-        if arguments.mesh
-        else file.mesh(arguments.n or file.default_size())
-    )
-    cells = cell_count(mesh) * 2.0 ** (mesh.topological_dimension * min(arguments.refine, 40))
-    check_memory(mesh.comm, cells, f"the mesh refined {arguments.refine} times")
-    return refined(mesh, arguments.refine, getattr(file.module, "snap", None))
+def _mesh(file: ProblemFile, arguments: Namespace) -> MeshGeometry:
+    n, levels = arguments.mesh or arguments.n or file.default_size(), arguments.refine
+    mesh = ocp.read_mesh(arguments.mesh) if arguments.mesh else file.mesh(n)
+    cells = cell_count(mesh) * 2.0 ** (mesh.topological_dimension * min(levels, 40))
+    check_memory(mesh.comm, cells, f"the mesh refined {levels} times")
+    if levels and mesh.extruded:
+        return file.mesh(n * 2**levels)
+    other_domain = levels and arguments.mesh and file.snap and not fits(file.snap, mesh)
+    return refined(mesh, levels, None if other_domain else file.snap)
+
+
+def _describe(mesh: MeshGeometry) -> str:
+    """The mesh in a line, and a table of its groups."""
+    cell, degree = mesh.ufl_cell().cellname, mesh.coordinates.ufl_element().embedded_subdegree
+    text = f"{cell_count(mesh):,} cells ({cell}) in {mesh.geometric_dimension}D"
+    text += f", curved to order {degree}" * (degree > 1)
+    rows = [asdict(group) for group in groups(mesh)]
+    return f"{text}\n{as_text(rows)}\n" if rows else f"{text}, with no tags\n"
 
 
 def _solve(file: ProblemFile, arguments: Namespace) -> int:
@@ -112,7 +124,9 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
 
 def _check(file: ProblemFile, arguments: Namespace) -> int:
     file.check_parameters(dict(arguments.set))
-    problem = file.problem(_mesh(file, arguments), dict(arguments.set))
+    mesh = _mesh(file, arguments)
+    say(f"{file.name}: {_describe(mesh)}")  # first, as it explains a complaint about a tag
+    problem = file.problem(mesh, dict(arguments.set))
     lines, passed = check(problem, _solver(arguments.solver, arguments.option, problem))
     say("\n".join(f"{name:<40}{text}" for name, text in lines.items()))
     say(

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, parameters
+from pyop2 import op2
 
 from ..errors import ConvergenceError, ProblemError
 from ..io.catalogue import bundled
@@ -16,9 +19,32 @@ from ..io.catalogue import bundled
 _ERRORS = COMM_WORLD.Dup()  # for meeting after an error, whatever else is under way
 
 
-def say(text: Any) -> None:
+def say(text: object) -> None:
     if COMM_WORLD.rank == 0:
         print(text, flush=True)
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Say once that kernels are being compiled, which is most of the time of a first run."""
+    op2.init(**parameters["pyop2_options"])  # or the first mesh would, and so reset the level
+    logger, announced = logging.getLogger("pyop2"), False
+    level, shown = logger.level, logger.getEffectiveLevel()
+
+    def watch(record: logging.LogRecord) -> bool:
+        nonlocal announced
+        if not announced and COMM_WORLD.rank == 0 and "Compiling" in str(record.msg):
+            announced = True
+            print("compiling kernels, which later runs will reuse ...", file=sys.stderr, flush=True)
+        return record.levelno >= shown
+
+    logger.setLevel(min(shown, logging.INFO))
+    logger.addFilter(watch)
+    try:
+        yield
+    finally:
+        logger.removeFilter(watch)
+        logger.setLevel(level)
 
 
 def _place(error: BaseException, source: str) -> str:

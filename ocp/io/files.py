@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mpi4py import MPI
+
 from ..errors import ProblemError
 
 T = TypeVar("T")
@@ -17,7 +19,7 @@ PathLike = str | os.PathLike[str]
 STAGING = ".ocp-writing-"
 
 
-def on_root(comm: Any, action: Callable[[], T]) -> T:
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run ``action`` on rank 0. Every rank gets its result, or its exception."""
     outcome: Any = None
     if comm.rank == 0:
@@ -42,7 +44,7 @@ def writable_directory(path: Path) -> str:
 
 
 @contextmanager
-def staging(comm: Any, directory: Path) -> Iterator[Path]:
+def staging(comm: MPI.Comm, directory: Path) -> Iterator[Path]:
     """A scratch directory from which finished files can be renamed into ``directory``."""
     scratch = Path(on_root(comm, lambda: writable_directory(directory)))
     try:
@@ -53,7 +55,7 @@ def staging(comm: Any, directory: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing(comm: Any, path: PathLike) -> Iterator[Path]:
+def replacing(comm: MPI.Comm, path: PathLike) -> Iterator[Path]:
     """A temporary name to write to. It becomes ``path`` in one step, if all goes well."""
     target = Path(path)
     if on_root(comm, target.is_dir):

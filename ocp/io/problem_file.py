@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import firedrake as fd
-from firedrake.mg.utils import has_level
 
 from ..declaration.problem import Problem
-from ..discrete.hierarchy import cell_count, check_memory, refined, same_mesh
+from ..discrete.groups import Fingerprint
+from ..discrete.hierarchy import Snap, cell_count, check_memory, refined
 from ..errors import ProblemError
+from ..upstream import hierarchy_of
 from .catalogue import bundled
 
 PROBES = 4, 8  # the sizes at which mesh(n) is tried out
@@ -44,13 +46,13 @@ class ProblemFile:
         default = parameters[0].default if parameters else None
         return default if isinstance(default, int) else 64
 
-    def _mesh_function(self) -> Any:
+    def _mesh_function(self) -> Callable[[int], object]:
         function = getattr(self.module, "mesh", None)
         if not inspect.isroutine(function):
             raise ProblemError(f"{self.name} has no function mesh(n); add one, or give --mesh")
         return function
 
-    def _mesh(self, n: int) -> Any:
+    def _mesh(self, n: int) -> fd.MeshGeometry:
         mesh = self._mesh_function()(n)
         mesh = mesh[-1] if isinstance(mesh, fd.HierarchyBase) else mesh
         if not isinstance(mesh, fd.MeshGeometry):
@@ -59,41 +61,56 @@ class ProblemFile:
             )
         return mesh
 
-    def mesh(self, n: int) -> Any:
-        """``mesh(n)``, as the finest mesh of a hierarchy where refinement gives the same mesh.
+    @property
+    def snap(self) -> Snap | None:
+        return getattr(self.module, "snap", None)
 
-        If the file defines ``snap(points)``, refinement is used anyway, and puts new boundary
-        points where that says.
+    def mesh(self, n: int) -> fd.MeshGeometry:
+        """``mesh(n)``, as the finest mesh of a hierarchy if that has the same cells and tags.
+
+        If the file defines ``snap(points)``, the cells may lie elsewhere: new boundary points go
+        where that says.
         """
         if not isinstance(n, int) or n < 1:
             raise ProblemError(f"n must be a positive integer, not {n!r}")
+        levels, finest = self._levels(n), None
+        try:
+            # A mesh that differs mostly does so after one refinement, which is cheap to try.
+            if levels == 1 or (levels and self._hierarchy(n >> (levels - 1), 1)):
+                finest = self._hierarchy(n, levels)
+        except Exception:  # a file need not be able to make a size that nobody asked for
+            if self.snap:
+                raise
+        return finest or self._mesh(n)
+
+    def _hierarchy(self, n: int, levels: int) -> fd.MeshGeometry | None:
+        """``mesh(n)`` by so many refinements, if they give it."""
+        wanted = Fingerprint.of(self._mesh(n))
+        if levels > 1:  # never hold two large meshes at once
+            gc.collect()
+        finest = refined(self._mesh(n >> levels), levels, self.snap, like_box=True)
+        return finest if Fingerprint.of(finest).matches(wanted, places=not self.snap) else None
+
+    def _levels(self, n: int) -> int:
+        """How many refinements are worth trying, judged by two small meshes."""
         if n < 2 * PROBES[1]:
-            return self._mesh(n)
+            return 0
         try:
             small, large = map(self._mesh, PROBES)
         except Exception:  # a file may insist on a size; its own errors show in the real call
-            return self._mesh(n)
+            return 0
         growth = math.log2(cell_count(large) / cell_count(small))
         cells = cell_count(large) * math.exp(min(growth * math.log(n / PROBES[1]), 200))
         check_memory(large.comm, cells, f"the mesh for n = {n}")
-        snap, dimension, levels = getattr(self.module, "snap", None), small.topological_dimension, 0
-        while (
-            n % 2 == 0
-            and n > PROBES[0]
-            and cells > COARSEST_CELLS
-            and abs(growth - dimension) < 1e-9
-        ):
+        dimension, levels = small.topological_dimension, 0
+        derived = large.extruded or large.submesh_parent is not None or hierarchy_of(large)[0]
+        if derived or abs(growth - dimension) > 1e-9:
+            return 0
+        while n % 2 == 0 and n > PROBES[0] and cells > COARSEST_CELLS:
             n, cells, levels = n // 2, cells / 2**dimension, levels + 1
-        if (
-            not levels
-            or has_level(large)
-            or small.extruded
-            or not (snap or same_mesh(refined(small, 1), large))
-        ):
-            return self._mesh(n * 2**levels)
-        return refined(self._mesh(n), levels, snap)
+        return levels
 
-    def check_parameters(self, names: Any) -> None:
+    def check_parameters(self, names: Iterable[str]) -> None:
         signature = list(inspect.signature(self.module.problem).parameters.values())[1:]
         valid = [parameter.name for parameter in signature]
         unknown = [name for name in names if name not in valid]
@@ -102,7 +119,7 @@ class ProblemFile:
                 f"{self.name} has no parameter {unknown[0]!r}; it has {', '.join(valid) or 'none'}"
             )
 
-    def problem(self, mesh: Any, parameters: Mapping[str, Any]) -> Problem:
+    def problem(self, mesh: fd.MeshGeometry, parameters: Mapping[str, Any]) -> Problem:
         self.check_parameters(parameters)
         problem = self.module.problem(mesh, **parameters)
         if not isinstance(problem, Problem):
@@ -111,7 +128,7 @@ class ProblemFile:
             )
         return problem
 
-    def exact(self, mesh: Any, parameters: Mapping[str, Any]) -> dict[str, Any] | None:
+    def exact(self, mesh: fd.MeshGeometry, parameters: Mapping[str, Any]) -> dict[str, Any] | None:
         """The known solution's "state", "control", "adjoint" and "objective", or some of them."""
         function, keys = getattr(self.module, "exact", None), ("state", "control", "adjoint")
         if function is None:
