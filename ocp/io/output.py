@@ -10,20 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+from mpi4py import MPI
 
 from ..declaration.expressions import is_real
+from ..declaration.measures import Region
 from ..errors import ProblemError
 from ..solution import Solution
 from . import storage
+from .drawable import for_paraview
 from .files import STAGING, commit, on_root, staging
 from .plots import plot_result
-from .sampling import drawable
 
 PIECES = "result-fields-"  # the folders that result.pvd points into
 
 
 class Output:
-    def __init__(self, directory: Path, comm: Any, run: dict[str, Any]) -> None:
+    def __init__(self, directory: Path, comm: MPI.Comm, run: dict[str, Any]) -> None:
         """Fails at once if the directory cannot be written."""
         self.directory, self.comm, self.run = directory, comm, run
         self.checkpoint_path = directory / "checkpoint.h5"
@@ -66,16 +68,21 @@ class Output:
                 shutil.rmtree(path, ignore_errors=True)
 
 
-def _named_fields(result: Solution) -> list[Any]:
+def _named_fields(result: Solution) -> list[fd.Function]:
     """Names are ours, since VTK files are XML and the user's could be anything."""
-    named = {"state": result.state, "adjoint": result.adjoint}
-    listed = len(result.controls) > 1
-    named |= {f"control_{i}" if listed else "control": u for i, u in enumerate(result.controls)}
-    named |= {f"multiplier_{i}": m.net for i, m in enumerate(result._multipliers)}
+    named: list[tuple[str, object, list[Region]]] = [
+        ("state", result.state, []),
+        ("adjoint", result.adjoint, []),
+    ]
+    for i, (control, region) in enumerate(zip(result.controls, result._regions, strict=True)):
+        named.append((f"control_{i}" if len(result.controls) > 1 else "control", control, region))
+    for i, multiplier in enumerate(result._multipliers):
+        region = [] if multiplier.control is None else result._regions[multiplier.control]
+        named.append((f"multiplier_{i}", multiplier.net, region))
     fields = []
-    for name, function in named.items():
-        if isinstance(function, fd.Function) and not is_real(function):
-            for i, part in enumerate(parts := function.subfunctions):
-                copy = fd.Function(drawable(part), name=f"{name}_{i}" if len(parts) > 1 else name)
-                fields.append(copy)
+    for name, function, region in named:
+        parts = function.subfunctions if isinstance(function, fd.Function) else ()
+        for i, part in enumerate(parts):
+            if not is_real(part):
+                fields += for_paraview(part, f"{name}_{i}" if len(parts) > 1 else name, region)
     return fields

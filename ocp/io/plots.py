@@ -2,96 +2,111 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
+from matplotlib.figure import Figure
 
-from ..declaration.expressions import is_lagrange, is_real, mesh_of
-from ..discrete.fields import read, scalar_space, standalone, write
-from ..discrete.masses import nodal_weights
-from ..linalg.algebra.vectors import Array, Ranks
+from ..declaration.expressions import is_real, mesh_of
+from ..discrete.fields import read, write
+from ..linalg.algebra.vectors import Ranks
 from ..solution import Solution
-from . import panels
+from . import field_panels, panels
+from .drawable import Regions, drawable, on_facets
 from .files import PathLike
-from .sampling import Sampler, drawable
+from .panels import Panel
+from .sampling import Sampler
+from .scene import Scene
 
-Panel = tuple[str, Callable[[Any], None]]
-
-
-def _support(sampler: Sampler, control: Any, regions: list[Any]) -> tuple[Array | None, bool]:
-    """The corners at which a control acts, unless that is everywhere, and if only on facets."""
-    space = standalone(control.subfunctions[0].function_space())
-    if is_real(control) or ["cell", "everywhere"] in map(list, regions) or not is_lagrange(space):
-        return None, False
-    facets = regions[0][0] != "cell"
-    space = scalar_space(space) if facets else fd.FunctionSpace(sampler.mesh, "DG", 0)
-    weights = nodal_weights(space, [ufl.Measure(kind, sampler.mesh, tag) for kind, tag in regions])
-    return sampler.values(write(fd.Function(space), 1.0 * (weights > 0)))[..., 0] > 0.999, facets
+NEGLIGIBLE = 1e-6  # a bound counts as active where its multiplier exceeds this share of the largest
 
 
-def _fields(
-    sampler: Sampler, title: str, function: Any, support: Any = (None, False)
-) -> list[Panel]:
-    parts = function.subfunctions
-    return [
-        (
-            f"{title} [{number}]" if len(parts) > 1 else title,
-            partial(
-                panels.field,
-                points=sampler.points,
-                values=sampler.values(drawable(part)),
-                support=support,
-                signed=title.startswith("multiplier"),
-            ),
+class Canvas:
+    """The part of a mesh on which some fields are shown."""
+
+    def __init__(self, sampler: Sampler, support: field_panels.Support, region: Regions) -> None:
+        self.sampler, self.support, self.region = sampler, support, region
+
+    @staticmethod
+    def whole(mesh: fd.MeshGeometry) -> Canvas:
+        sampler = Sampler(mesh)
+        return Canvas(sampler, field_panels.Support(Scene(sampler.points)), ())
+
+    def part(self, region: Regions) -> Canvas:
+        mesh, scene = self.sampler.mesh, self.support.scene
+        if on_facets(region):
+            sampler, plane = (
+                Sampler(mesh, region),
+                mesh.geometric_dimension == scene.corners - 1 == 2,
+            )
+            support = field_panels.Support(Scene(sampler.points), None, scene if plane else None)
+            return Canvas(sampler, support, region)
+        if not region or any(kind != "cell" or tag == "everywhere" for kind, tag in region):
+            return self
+        return Canvas(
+            self.sampler, field_panels.Support(scene, self.sampler.inside(region)), region
         )
-        for number, part in enumerate(parts)
+
+    def fields(self, title: str, function: fd.Function, signed: bool = False) -> list[Panel]:
+        parts = function.subfunctions
+        return [
+            (
+                f"{title} [{number}]" if len(parts) > 1 else title,
+                partial(
+                    field_panels.field,
+                    support=self.support,
+                    values=self.sampler.values(drawable(part, self.region)),
+                    signed=signed,
+                ),
+            )
+            for number, part in enumerate(parts)
+            if not is_real(part)
+        ]
+
+    def active_set(self, title: str, multiplier: fd.Function) -> Panel:
+        """−1 and 1 where the lower and the upper bound is active, in any component."""
+        least, found = NEGLIGIBLE * Ranks(multiplier.comm).max(np.abs(read(multiplier))), []
+        for part in multiplier.subfunctions:
+            values, space = read(part), part.function_space()
+            signs = write(fd.Function(space), np.sign(values) * (np.abs(values) > least))
+            found.append(self.sampler.values(drawable(signs, self.region)))
+        corners = np.concatenate(found, axis=2)
+        signs = np.take_along_axis(corners, np.abs(corners).argmax(axis=2)[..., None], 2)[..., 0]
+        return title, partial(field_panels.active, support=self.support, signs=signs)
+
+
+def _titled(role: str, function: fd.Function) -> str:
+    name = function.name()
+    return role if name.startswith("function_") or name == role else f"{role} {name}"
+
+
+def result_panels(result: Solution) -> tuple[list[Panel], str]:
+    """All panels, with the state's first and the controls' next; and a note on the view."""
+    whole = Canvas.whole(mesh_of(result.state))
+    canvases = [
+        whole if is_real(control) else whole.part(region)
+        for control, region in zip(result.controls, result._regions, strict=True)
     ]
-
-
-def _active(sampler: Sampler, multiplier: Any) -> Array:
-    """−1 and 1 at the corners where the lower and upper bound's multiplier is not negligible."""
-    function = drawable(multiplier)
-    values = read(function)
-    signs = np.sign(values) * (np.abs(values) > 1e-6 * Ranks(sampler.comm).max(np.abs(values)))
-    corners = sampler.values(write(fd.Function(function.function_space()), signs))
-    return np.take_along_axis(corners, np.abs(corners).argmax(axis=2)[..., None], 2)[..., 0]
-
-
-def plot_result(result: Solution, path: PathLike | None) -> Any:
-    sampler = Sampler(mesh_of(result.state))
-    supports = [
-        _support(sampler, *pair) for pair in zip(result.controls, result._regions, strict=True)
-    ]
-
-    def titled(role: str, function: Any) -> str:
-        name = function.name()
-        return role if name.startswith("function_") or name == role else f"{role} {name}"
-
-    found = _fields(sampler, titled("state", result.state), result.state)
-    parameters = [control for control in result.controls if is_real(control)]
-    for control, support in zip(result.controls, supports, strict=True):
-        if not is_real(control):
-            found += _fields(sampler, titled("control", control), control, support)
-    if parameters:
-        names = [f"{u.name()}{list(i) or ''}" for u in parameters for i in np.ndindex(u.ufl_shape)]
-        values = np.concatenate([u.dat.data_ro.ravel() for u in parameters])
+    found = whole.fields(_titled("state", result.state), result.state)
+    for control, canvas in zip(result.controls, canvases, strict=True):
+        found += canvas.fields(_titled("control", control), control)
+    parts = [[u] if is_real(u) else u.subfunctions for u in result.controls]
+    if numbers := [part for own in parts for part in own if is_real(part)]:
+        names = [f"{u.name()}{list(i) or ''}" for u in numbers for i in np.ndindex(u.ufl_shape)]
+        values = np.concatenate([u.dat.data_ro.ravel() for u in numbers])
         found.append(("parameters", partial(panels.bars, names=names, values=values)))
-    found += _fields(sampler, "adjoint", result.adjoint)
+    found += whole.fields("adjoint", result.adjoint)
     for multiplier in result._multipliers:
         if isinstance(multiplier.net, fd.Function) and not is_real(multiplier.net):
-            support = (None, False) if multiplier.control is None else supports[multiplier.control]
-            draw = partial(
-                panels.active,
-                points=sampler.points,
-                signs=_active(sampler, multiplier.net),
-                support=support,
-            )
-            found.append((f"active set of {multiplier.name}", draw))
-            found += _fields(sampler, f"multiplier of {multiplier.name}", multiplier.net, support)
+            canvas = whole if multiplier.control is None else canvases[multiplier.control]
+            found.append(canvas.active_set(f"active set of {multiplier.name}", multiplier.net))
+            found += canvas.fields(f"multiplier of {multiplier.name}", multiplier.net, signed=True)
     found.append(("KKT residuals", partial(panels.history, rows=result.history)))
-    note = "" if sampler.height is None else f"cut at $x_3$ = {sampler.height:.3g}"
-    return panels.figure(sampler.comm, found, path, note)
+    height = whole.sampler.height
+    return found, "" if height is None else f"cut at $x_3$ = {height:.3g}"
+
+
+def plot_result(result: Solution, path: PathLike | None) -> Figure | None:
+    found, note = result_panels(result)
+    return panels.figure(result.state.comm, found, path, note)

@@ -65,10 +65,12 @@ def as_csv(rows: Rows) -> str:
     return text.getvalue()
 
 
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text)
+
+
 def as_markdown(rows: Rows) -> str:
-    grid = [
-        [re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", cell) for cell in line] for line in _grid(rows)
-    ]
+    grid = [list(map(markdown_text, line)) for line in _grid(rows)]
     grid.insert(1, ["---"] * len(grid[0]))
     return "".join(f"| {' | '.join(line)} |\n" for line in grid)
 
