@@ -8,15 +8,18 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .declaration.elements import degree_of
 from .declaration.expressions import is_real, mesh_of
 from .declaration.measures import Region
 from .discrete.masses import integral
-from .result import Result
+from .solution import Solution
 
 EVERYWHERE: list[Region] = [("cell", "everywhere")]
 
 
-def _square(ours: Any, theirs: Any, regions: list[Any], finer: bool) -> float:
+def _square(
+    ours: fd.Function, theirs: ufl.classes.Expr, regions: list[Region], finer: bool
+) -> float:
     if is_real(ours):
         values = theirs.dat.data_ro if isinstance(theirs, fd.Function) else theirs
         values = values.values() if isinstance(values, fd.Constant) else values
@@ -26,15 +29,15 @@ def _square(ours: Any, theirs: Any, regions: list[Any], finer: bool) -> float:
         return sum(_square(*pair, regions, finer) for pair in pairs)
     if finer:  # a curved boundary's new points lie outside the coarse mesh, and are left out
         ours = theirs.copy(deepcopy=True).interpolate(ours, allow_missing_dofs=True)
-    mesh, degree = mesh_of(ours), 2 * int(np.max(ours.ufl_element().degree())) + 4
+    mesh, degree = mesh_of(ours), 2 * degree_of(ours.ufl_element()) + 4
     square = ufl.inner(ours - theirs, ours - theirs)
     measures = [ufl.Measure(kind, mesh, tag)(degree=degree) for kind, tag in regions]
     return float(fd.assemble(sum(integral(square, measure) for measure in measures)))
 
 
-def solution_errors(result: Result, reference: Result | dict[str, Any]) -> dict[str, float]:
+def solution_errors(result: Solution, reference: Solution | dict[str, Any]) -> dict[str, float]:
     """Each control's error is taken over the region where it acts."""
-    finer = isinstance(reference, Result)
+    finer = isinstance(reference, Solution)
     known = (
         reference
         if isinstance(reference, dict)

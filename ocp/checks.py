@@ -1,4 +1,6 @@
-"""What ``ocp check`` finds out: Taylor tests, and the structure that a solve would exploit."""
+"""What ``ocp check`` finds out: whether plain Firedrake confirms the solver's values and
+derivatives, and the structure that a solve would exploit.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import upstream
+from .declaration.measures import resolve_form
 from .declaration.problem import Problem
+from .discrete import plain
+from .discrete.constraints import IntegralConstraint
+from .discrete.constraints.affine import AffineConstraint
 from .discrete.model import Model
 from .linalg.algebra.matrices import Diagonal, Matrix
 from .linalg.algebra.vectors import Array
@@ -15,6 +22,25 @@ from .solvers.core.penalty import Penalised, Penalty
 from .solvers.core.workspace import Workspace
 from .solvers.driver.levels import Level
 from .solvers.driver.run import default_solver
+
+NOISE = 1e-12  # a smaller remainder, over the terms that make it up, is rounding
+AGREEMENT = 1e-9  # how far two evaluations of one quantity may differ, over its terms
+ORDER_SLACK = 0.3  # how far an observed order may fall short before the asymptotic range
+STEPS = 0.5 ** np.arange(9)
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The difference between the solver's and plain Firedrake's value, over its terms."""
+
+    difference: float
+
+    @property
+    def passed(self) -> bool:
+        return self.difference <= AGREEMENT
+
+    def __str__(self) -> str:
+        return f"{'ok' if self.passed else 'FAILED'} (differs by {self.difference:.1e})"
 
 
 @dataclass(frozen=True)
@@ -26,7 +52,7 @@ class Taylor:
 
     @property
     def passed(self) -> bool:
-        return self.order is None or self.order > self.expected - 0.3
+        return self.order is None or self.order > self.expected - ORDER_SLACK
 
     def __str__(self) -> str:
         if self.order is None:
@@ -42,8 +68,8 @@ def _order(remainders: list[float], noise: float, expected: int) -> Taylor:
     return Taylor(float(np.log2(clear[-2] / clear[-1])) if len(clear) > 1 else None, expected)
 
 
-def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
-    """Test the Lagrangian's derivatives against assembled values, near ``start``."""
+def _probe(model: Model, start: Array) -> tuple[Array, Array]:
+    """A random point near ``start`` and a random direction, both well inside the bounds."""
     layout, box, ranks = model.layout, model.box, model.ranks
     rng = np.random.default_rng(ranks.comm.rank)
     size = np.empty(layout.size)
@@ -52,26 +78,81 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
     room = np.minimum(size[layout.u], (box.upper - box.lower) / 8)
     z = start + size * rng.uniform(0.5, 1, size.size)
     z[layout.u] = np.clip(z[layout.u], box.lower + 2 * room, box.upper - 2 * room)
-    d = layout.join(size[layout.y], room) * rng.uniform(0.5, 1, size.size)
+    z[layout.p] *= ~model.structure.dirichlet
+    return z, layout.join(size[layout.y], room) * rng.uniform(0.5, 1, size.size)
 
+
+def _plainly(model: Model, z: Array) -> tuple[float, Array]:
+    """Plain Firedrake's cost, and the rows of the equation that must vanish."""
+    model.move(z)
+    problem = model.problem
+    return plain.smooth_cost(problem), plain.residual(problem) * plain.free_rows(problem)
+
+
+def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
+    """Compare the values that the solver works with and plain Firedrake's, near ``start``."""
+    layout, ranks, problem = model.layout, model.ranks, model.problem
+    z, _ = _probe(model, start)
+    point, free = model.linearise(z), ~model.structure.dirichlet
+    cost, c = _plainly(model, z)
+    terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu)
+    pairs = {
+        "equation": (ranks.sum(np.abs(point.residual[layout.p] * free - c)), ranks.sum(terms)),
+        "cost": (abs(point.cost - cost), abs(cost) + ranks.dot(np.abs(point.gradient), np.abs(z))),
+    }
+    for constraint in model.constraints:
+        if isinstance(constraint, AffineConstraint):
+            theirs = constraint.points.values(constraint.expression)
+            difference = np.abs(constraint.values(z).ravel() - theirs)
+            name = f"constraint {problem.constraints.index(constraint.declaration)}"
+            pairs[name] = ranks.max(difference), ranks.max(np.abs(theirs))
+    if problem.bcs:
+        y = model.with_control(z, z[layout.u])[layout.y]
+        model.move(layout.join(y, z[layout.u]))
+        misfit = plain.boundary_misfit(problem)
+        pairs["boundary values"] = ranks.max(np.abs(misfit)), ranks.max(np.abs(y))
+    return {name: Agreement(error / (size or 1.0)) for name, (error, size) in pairs.items()}
+
+
+def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
+    """Test the solver's derivatives against plain Firedrake's values, near ``start``."""
+    layout, ranks, free = model.layout, model.ranks, ~model.structure.dirichlet
+    z, d = _probe(model, start)
     point, p = model.linearise(z), z[layout.p]
     image = model.blocks().apply(layout, d)
     slope, bend = ranks.dot(point.residual, d), ranks.dot(image, d)
-    cost, c = model.evaluate(z)
+    cost, c = _plainly(model, z)
     equation, first, second = [], [], []
-    for t in 0.5 ** np.arange(9):
-        new_cost, new_c = model.evaluate(z + t * d)
+    for t in STEPS:
+        new_cost, new_c = _plainly(model, z + t * d)
         change = new_cost - cost + ranks.dot(p, new_c - c) - t * slope
-        equation.append(ranks.sum(np.abs(new_c - c - t * image[layout.p])))
+        equation.append(ranks.sum(np.abs(new_c - c - t * free * image[layout.p])))
         first.append(abs(change))
         second.append(abs(change - t * t * bend / 2))
     terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu) + np.abs(image[layout.p])
-    noise = 1e-12 * (abs(cost) + abs(slope) + abs(bend) + ranks.dot(np.abs(p), terms))
-    return {
-        "equation's Jacobian": _order(equation, 1e-12 * ranks.sum(terms), 2),
+    noise = NOISE * (abs(cost) + abs(slope) + abs(bend) + ranks.dot(np.abs(p), terms))
+    tests = {
+        "equation's Jacobian": _order(equation, NOISE * ranks.sum(terms), 2),
         "gradient": _order(first, noise, 2),
         "Hessian": _order(second, noise, 3),
     }
+    for constraint in model.constraints:
+        if isinstance(constraint, IntegralConstraint):
+            number = model.problem.constraints.index(constraint.declaration)
+            tests[f"constraint {number}"] = _integral_test(model, constraint, z, d)
+    return tests
+
+
+def _integral_test(model: Model, constraint: IntegralConstraint, z: Array, d: Array) -> Taylor:
+    form = resolve_form(constraint.declaration.form, str(constraint.declaration))
+    model.move(z)
+    values = constraint.values(z)
+    slope, noise = constraint.derivative(d)[0], NOISE * constraint.extent(values)
+    remainders = []
+    for t in STEPS:
+        model.move(z + t * d)
+        remainders.append(abs(float(upstream.assemble(form)) - values[0] - t * slope))
+    return _order(remainders, noise + NOISE * abs(slope), 2)
 
 
 def _kind(matrix: Matrix) -> str:
@@ -87,7 +168,11 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
     try:
         model.refresh()
         model.check_regular()
-        tests = taylor_tests(model, start)
+        tests: dict[str, Agreement | Taylor] = {
+            **{f"Firedrake's {k}": test for k, test in comparisons(model, start).items()},
+            **{f"Taylor test of the {k}": test for k, test in taylor_tests(model, start).items()},
+        }
+        model.linearise(_probe(model, start)[0])
         ranks, box, blocks = model.ranks, model.box, model.blocks()
         work = Workspace(model, level.system(solver), solver.rtol, solver.atol)
         x, y = (ranks.random(model.layout.states) ** k for k in (1, 2))
@@ -116,5 +201,5 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         "solver": type(solver).__name__ + (", nested" if nested else ", not nested"),
         "preconditioner": work.system.name,
     }
-    report |= {f"Taylor test of the {name}": str(test) for name, test in tests.items()}
+    report |= {name: str(test) for name, test in tests.items()}
     return report, all(test.passed for test in tests.values())

@@ -5,6 +5,7 @@ Each function here has a test in tests/test_upstream.py. To try a new Firedrake,
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from ctypes import CDLL
@@ -13,9 +14,11 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import FIAT
+import finat
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.cube import FlattenedDimensions
 from finat.element_factory import as_fiat_cell, create_element
 from finat.quadrature import AbstractQuadratureRule
 from finat.ufl import BrokenElement, FiniteElementBase
@@ -121,8 +124,36 @@ def reference_cell(mesh: fd.MeshGeometry) -> FIAT.reference_element.Cell:
     return as_fiat_cell(mesh.ufl_cell())
 
 
-def reference_element(element: FiniteElementBase) -> FIAT.FiniteElement:
-    return create_element(element).fiat_equivalent
+def _reference_factors(element: FiniteElementBase) -> list[FIAT.FiniteElement]:
+    """FIAT has no elements on hexahedra, so those of boxes are products of intervals'."""
+
+    def split(built: finat.finiteelementbase.FiniteElementBase) -> list[FIAT.FiniteElement]:
+        if isinstance(built, FlattenedDimensions):
+            return split(built.product)
+        if isinstance(built, finat.TensorProductElement):
+            return [fiat for factor in built.factors for fiat in split(factor)]
+        return [built.fiat_equivalent]
+
+    return split(create_element(element))
+
+
+def reference_nodes(element: FiniteElementBase) -> NDArray[Any]:
+    """The points of a scalar Lagrange element's nodes in the reference cell."""
+    each = [
+        [next(iter(node.get_point_dict())) for node in factor.dual_basis()]
+        for factor in _reference_factors(element)
+    ]
+    return np.array([np.concatenate(point) for point in itertools.product(*each)])
+
+
+def tabulated(element: FiniteElementBase, points: NDArray[Any]) -> NDArray[Any]:
+    """One row of a scalar element's basis function values for each reference point."""
+    values, start = np.ones((len(points), 1)), 0
+    for factor in _reference_factors(element):
+        end = start + factor.get_reference_element().get_spatial_dimension()
+        (own,) = factor.tabulate(0, points[:, start:end]).values()
+        values, start = (values[:, :, None] * own.T[:, None]).reshape(len(points), -1), end
+    return values
 
 
 def node_points(element: FiniteElementBase) -> NDArray[np.float64]:
@@ -245,7 +276,18 @@ def _signed(rule: AbstractQuadratureRule) -> AbstractQuadratureRule:
 
 def assembler(form: ufl.Form, **options: Any) -> Callable[..., Any]:
     """``assemble`` for one form, without the symbolic work that it repeats at each call."""
-    return get_assembler(form, **options).assemble
+    return get_assembler(form, **_with_global_parameters(options)).assemble
+
+
+def assemble(form: ufl.Form, **options: Any) -> Any:
+    """Firedrake's ``assemble``, sure to obey the global form compiler parameters."""
+    return fd.assemble(form, **_with_global_parameters(options))
+
+
+def _with_global_parameters(options: dict[str, Any]) -> dict[str, Any]:
+    """Firedrake's kernel caches, also that on disk, tell only explicit parameters apart."""
+    name = "form_compiler_parameters"
+    return options | {name: {**fd.parameters["form_compiler"], **options.get(name, {})}}
 
 
 def adopted(form: ufl.Form, mat: PETSc.Mat) -> fd.matrix.Matrix:

@@ -6,6 +6,7 @@ from firedrake import *
 
 from ocp.discrete import forms
 from ocp.discrete.assembly import Assembler
+from ocp.discrete.quadrature import with_fixed_quadrature
 from ocp.linalg.algebra.matrices import Diagonal, Sparse
 from ocp.linalg.algebra.vectors import Ranks
 
@@ -21,7 +22,7 @@ def assert_same(ours, form):
 
 def jacobian(form, column):
     assembler = Assembler(Ranks(column.comm), [column])
-    form = forms.with_fixed_quadrature(form)
+    form = with_fixed_quadrature(form)
     row = Function(form.arguments()[0].function_space())
     return assembler, assembler.jacobian([form], row, column), derivative(form, column)
 
@@ -69,7 +70,7 @@ def test_only_true_multiples_of_the_mass_matrix_share_it():
         (y * v * (dx + ds), False),
     ]:
         assembler, matrix, reference = jacobian(form, y)
-        factor = forms.mass_factor(forms.derivative(forms.with_fixed_quadrature(form), y))
+        factor = forms.mass_factor(forms.derivative(with_fixed_quadrature(form), y))
         assert (factor is not None) == shared
         for value in (3, 0.5):
             c.assign(value)

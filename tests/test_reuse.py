@@ -4,7 +4,8 @@ from firedrake import *
 from helpers import unit_square
 
 import ocp
-from ocp.discrete import assembly, transfer
+from ocp import upstream
+from ocp.discrete import transfer
 from ocp.discrete.fields import read
 
 pytestmark = pytest.mark.mpi
@@ -51,7 +52,7 @@ def test_only_what_changed_is_assembled_again(monkeypatch):
     problem = build(None, data)
     ocp.solve(problem)
     blocks = problem._cache["level"].model.blocks()
-    monkeypatch.setattr(assembly, "get_assembler", None)  # nothing new may be compiled
+    monkeypatch.setattr(upstream, "assembler", None)  # nothing new may be compiled
     data["alpha"].assign(2e-4)
     ocp.solve(problem)
     again = problem._cache["level"].model.blocks()

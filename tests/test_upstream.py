@@ -50,8 +50,10 @@ def test_elements(V):
     assert upstream.unbroken(BrokenElement(V.ufl_element())) == V.ufl_element()
     assert upstream.nodes_per_cell(broken) == 6
     assert upstream.reference_cell(V.mesh()).volume() == 0.5
-    values = upstream.reference_element(V.ufl_element()).tabulate(0, [(0.25, 0.5)])[0, 0]
+    values = upstream.tabulated(V.ufl_element(), np.array([(0.25, 0.5)]))
     assert values.ravel() == pytest.approx([0.25, 0.25, 0.5])
+    cubic = FiniteElement("Q", hexahedron, 3)
+    assert upstream.tabulated(cubic, upstream.reference_nodes(cubic)) == pytest.approx(np.eye(64))
 
 
 def test_shared_values(V):
@@ -111,6 +113,13 @@ def test_assembly_into_a_matrix_of_our_own(V):
     mat.setLGMap(V.dof_dset.lgmap, V.dof_dset.lgmap)
     upstream.assembler(form, needs_zeroing=False)(tensor=upstream.adopted(form, mat))
     assert mat[:, :] == pytest.approx(assemble(form).petscmat[:, :])
+
+
+def test_global_parameters_reach_a_form_that_was_compiled_before(V, monkeypatch):
+    form = SpatialCoordinate(V.mesh())[0] ** 2 * dx
+    assert upstream.assemble(form) == pytest.approx(1 / 3)
+    monkeypatch.setitem(parameters["form_compiler"], "quadrature_degree", 0)
+    assert upstream.assemble(form) == upstream.assembler(form)() == pytest.approx(23 / 72)
 
 
 def test_compiling():

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..errors import ProblemError
-from .measures import check_region
+from .expressions import is_number
+from .measures import Measures, check_region
+
+Bound: TypeAlias = float | ufl.classes.Expr | None  # Constants and Functions are expressions
 
 
-def _check_bound(owner: str, side: str, bound: Any, shape: tuple[int, ...] = ()) -> None:
+def _check_bound(owner: str, side: str, bound: Bound, shape: tuple[int, ...] = ()) -> None:
     if bound is None:
         return
     if isinstance(bound, Real):
@@ -33,14 +37,27 @@ def _check_bound(owner: str, side: str, bound: Any, shape: tuple[int, ...] = ())
         raise ProblemError(f"{owner}: {side} has shape {bound.ufl_shape}, but {shape} is needed")
 
 
-def _check_interval(owner: str, lower: Any, upper: Any, shape: tuple[int, ...] = ()) -> None:
+def _check_interval(owner: str, lower: Bound, upper: Bound, shape: tuple[int, ...] = ()) -> None:
     _check_bound(owner, "lower", lower, shape)
     _check_bound(owner, "upper", upper, shape)
     if isinstance(lower, Real) and isinstance(upper, Real) and lower > upper:
         raise ProblemError(f"{owner}: lower = {lower} exceeds upper = {upper}; are they swapped?")
 
 
-def check_functional(form: Any, argument: str) -> None:
+def _short(expression: ufl.classes.Expr) -> str:
+    """The expression in the names of its Functions, if that is short."""
+    if isinstance(expression, fd.Function):
+        return re.sub(r"^view(\[\d+\])\((.*)\)$", r"\2\1", expression.name())  # y.sub(1): y[1]
+    text = str(expression)
+    return text if len(text) < 30 else "…"
+
+
+def check_functional(form: ufl.Form, argument: str) -> None:
+    if isinstance(form, ufl.BaseForm) and not isinstance(form, ufl.Form):
+        raise ProblemError(
+            f"{argument} must be a sum of integrals, and cannot hold a Cofunction or a matrix; "
+            "write such a term with a Function, as in inner(weight, y) * dx"
+        )
     if not isinstance(form, ufl.Form):
         raise ProblemError(
             f"{argument} must be a UFL form such as y**2 * dx, not {type(form).__name__}; "
@@ -57,22 +74,40 @@ def check_functional(form: Any, argument: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """``lower ≤ function ≤ upper`` at the nodes of the state, a control, or a ``.sub(i)``.
+    """``lower ≤ function ≤ upper``, point by point.
 
-    ``where`` is a measure such as ``dx(3)`` or ``ds(1)``: the nodes of those cells or facets.
-    Above degree 1 the bounds hold at the nodes, and not between them.
+    Parameters
+    ----------
+    function
+        The state, a control, or a ``.sub(i)`` of either; the bounds then hold at its nodes. Or a
+        scalar expression that is affine in them, such as ``y + 1e-3 * u`` or ``y.dx(0)``; the
+        bounds hold at the nodes if it lies in one Lagrange space, and else at quadrature points.
+    lower, upper
+        A number, Constant, Function or expression, and for a vector also a list. ``None`` and
+        ``±inf`` mean no bound, and ``lower == upper`` fixes the value.
+    where
+        A measure such as ``dx(3)`` or ``ds(1)``, or a sum of them: the bounds hold in those cells
+        or facets. By default they hold everywhere or, with a control, wherever that acts.
+
+    Between the nodes a Function can exceed its bounds, unless it has degree 0, or degree 1 with
+    its nodes at the vertices.
     """
 
-    function: Any
-    lower: Any = None
-    upper: Any = None
-    where: Any = None
+    function: fd.Function | ufl.classes.Expr
+    lower: Bound | Sequence[float] = None
+    upper: Bound | Sequence[float] = None
+    where: Measures | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.function, fd.Function):
+        if not isinstance(self.function, ufl.classes.Expr):
             raise ProblemError(
-                "Bounds: function must be the state, a control, or a .sub(i) of either, not "
-                f"{type(self.function).__name__}; to bound an expression use NormBound"
+                "Bounds: function must be the state, a control, a .sub(i) of either, or a scalar "
+                f"expression in them, not {type(self.function).__name__}"
+            )
+        if self.function.ufl_shape and not isinstance(self.function, fd.Function):
+            raise ProblemError(
+                f"{self}: an expression must be scalar, but has shape {self.function.ufl_shape}; "
+                "bound each component by itself, or use NormBound"
             )
         for side in ("lower", "upper"):
             if isinstance(bound := getattr(self, side), tuple | list | np.ndarray):
@@ -80,24 +115,35 @@ class Bounds:
         _check_interval(str(self), self.lower, self.upper, self.function.ufl_shape)
         check_region(self.where, str(self))
 
-    def _vector(self, side: str, bound: Any) -> Any:
+    def _vector(self, side: str, bound: Sequence[float] | np.ndarray) -> fd.Constant:
         try:
             return fd.Constant(np.array(bound, dtype=float))
         except (TypeError, ValueError):
             raise ProblemError(f"{self}: write {side} with as_vector([...])") from None
 
     def __str__(self) -> str:
-        name = re.sub(r"^view(\[\d+\])\((.*)\)$", r"\2\1", self.function.name())  # y.sub(1): y[1]
-        return f"Bounds({name})"
+        return f"Bounds({_short(self.function)})"
 
 
 @dataclass(frozen=True, eq=False)
 class NormBound:
-    """``‖expression‖₂ ≤ upper`` at quadrature points, for an expression linear in the state."""
+    """``‖expression‖₂ ≤ upper`` at quadrature points.
 
-    expression: Any
-    upper: Any
-    where: Any = None
+    Parameters
+    ----------
+    expression
+        A vector, tensor or scalar that is affine in the state and the controls, such as
+        ``grad(y)`` or a vector control ``u``.
+    upper
+        A number, Constant, Function or expression that is nowhere negative.
+    where
+        A measure on cells or on boundary facets, such as ``dx(3)`` or ``ds(1, degree=4)``, whose
+        quadrature points are used. The default degree is twice the expression's.
+    """
+
+    expression: ufl.classes.Expr
+    upper: Bound
+    where: Measures | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.expression, ufl.classes.Expr):
@@ -108,17 +154,24 @@ class NormBound:
         check_region(self.where, "NormBound")
 
     def __str__(self) -> str:
-        text = str(self.expression)
-        return f"NormBound({text if len(text) < 30 else '…'})"
+        return f"NormBound({_short(self.expression)})"
 
 
 @dataclass(frozen=True, eq=False)
 class IntegralBounds:
-    """``lower ≤ form ≤ upper`` for one functional of state and control."""
+    """``lower ≤ form ≤ upper`` for one functional.
 
-    form: Any
-    lower: Any = None
-    upper: Any = None
+    Parameters
+    ----------
+    form
+        A functional of the state and the controls, such as ``u * dx``. It may be nonlinear.
+    lower, upper
+        A number or a scalar Constant. ``None`` means no bound, and ``lower == upper`` fixes it.
+    """
+
+    form: ufl.Form
+    lower: Bound = None
+    upper: Bound = None
 
     def __post_init__(self) -> None:
         check_functional(self.form, "IntegralBounds: form")
@@ -130,12 +183,9 @@ class IntegralBounds:
         return "IntegralBounds"
 
 
-def check_scalar(value: Any, argument: str) -> None:
-    try:
-        if value is not None:
-            float(value)
-    except (TypeError, ValueError):
-        raise ProblemError(f"{argument} must be a number or a scalar Constant") from None
+def check_scalar(value: Bound, argument: str) -> None:
+    if value is not None and not is_number(value):
+        raise ProblemError(f"{argument} must be a number or a scalar Constant")
 
 
 Constraint = Bounds | NormBound | IntegralBounds

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import ufl
 
 from ..errors import ProblemError
 from .constraints import check_scalar
+from .expressions import number
 
 
 class _Sum:
@@ -18,7 +18,7 @@ class _Sum:
 
     __array_ufunc__ = None
 
-    def __add__(self, other: Any) -> Cost:
+    def __add__(self, other: ufl.Form | _Sum) -> Cost:
         if not isinstance(other, _Sum | ufl.Form) and other != 0:
             return NotImplemented
         left, right = as_cost(self), as_cost(other)
@@ -26,7 +26,7 @@ class _Sum:
 
     __radd__ = __add__
 
-    def __mul__(self, factor: Any) -> Cost:
+    def __mul__(self, factor: float | fd.Constant) -> Cost:
         if not isinstance(factor, Real | fd.Constant):
             return NotImplemented
         cost = as_cost(self)
@@ -38,10 +38,21 @@ class _Sum:
 
 @dataclass(frozen=True, eq=False)
 class L1(_Sum):
-    """The sparsity term ``weight · Σ mᵢ|uᵢ|``, with ``mᵢ`` the integral of basis function i."""
+    """The sparsity term ``weight · Σ mᵢ|uᵢ|``, with ``mᵢ`` the integral of basis function i.
 
-    control: Any
-    weight: Any
+    Add it to a cost: ``cost=(y - 1)**2 * dx + ocp.L1(u, 1e-3)``.
+
+    Parameters
+    ----------
+    control
+        A control of degree 0 or 1, or a ``.sub(i)`` of one.
+    weight
+        A number or a scalar Constant that is not negative. The larger it is, the larger the
+        region where the optimal control vanishes.
+    """
+
+    control: fd.Function
+    weight: float | ufl.classes.Expr
 
     def __post_init__(self) -> None:
         if not isinstance(self.control, fd.Function):
@@ -52,7 +63,7 @@ class L1(_Sum):
         self.value()
 
     def value(self) -> float:
-        weight = float(self.weight)
+        weight = number(self.weight)
         if not 0 <= weight < float("inf"):
             raise ProblemError(f"L1: weight must be finite and not negative, but is {weight}")
         return weight
@@ -62,11 +73,11 @@ class L1(_Sum):
 class Cost(_Sum):
     """A smooth functional plus ``L1`` terms."""
 
-    form: Any
+    form: ufl.Form
     sparsity: tuple[L1, ...] = ()
 
 
-def as_cost(cost: Any) -> Cost:
+def as_cost(cost: ufl.Form | _Sum | int) -> Cost:
     if isinstance(cost, Cost):
         return cost
     if isinstance(cost, L1):

@@ -3,86 +3,131 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from numbers import Real
+from typing import TypeAlias, TypeVar
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.checks import is_scalar_constant_expression
+from ufl.classes import Expr, FixedIndex, Indexed
 from ufl.corealg.traversal import unique_pre_traversal
+
+from ..upstream import Space
+from .elements import LAGRANGE, POINT_VARIANTS, component_path, factors
+
+Symbolic: TypeAlias = ufl.Form | Expr | float | None
+Path = tuple[int, ...]  # the indices i, j of .sub(i).sub(j)
+T = TypeVar("T", fd.Function, Space)
 
 KINKS = (ufl.classes.Abs, ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue)
 
 
-def nodes(thing: Any) -> Iterator[Any]:
+def nodes(thing: Symbolic) -> Iterator[Expr]:
     """Every subexpression of a form or an expression; nothing for a plain number."""
     if isinstance(thing, ufl.Form):
         for integral in thing.integrals():
             yield from unique_pre_traversal(integral.integrand())
-    elif isinstance(thing, ufl.classes.Expr):
+    elif isinstance(thing, Expr):
         yield from unique_pre_traversal(thing)
 
 
-def inputs(thing: Any) -> set[Any]:
+def inputs(thing: Symbolic) -> set[fd.Function | fd.Constant]:
     """The Functions and Constants in ``thing``."""
     return {node for node in nodes(thing) if isinstance(node, fd.Function | fd.Constant)}
 
 
-def depends(thing: Any, functions: Sequence[Any]) -> bool:
+def depends(thing: Symbolic, functions: Sequence[fd.Function]) -> bool:
     return not inputs(thing).isdisjoint(functions)
 
 
-def has_kink(form: Any, functions: Sequence[Any]) -> bool:
+def has_operator(thing: Symbolic) -> bool:
+    """Whether it holds ``interpolate(...)`` or an external operator."""
+    return any(isinstance(node, ufl.classes.BaseFormOperator) for node in nodes(thing))
+
+
+def has_kink(thing: Symbolic, functions: Sequence[fd.Function]) -> bool:
     """Whether ``functions`` pass through ``abs``, ``max_value``, a condition or the like."""
-    return any(isinstance(node, KINKS) and depends(node, functions) for node in nodes(form))
+    return any(isinstance(node, KINKS) and depends(node, functions) for node in nodes(thing))
 
 
-def is_affine(expression: Any, functions: Sequence[Any]) -> bool:
-    for function in functions:
-        if depends(expression, [function]):
-            direction = ufl.Coefficient(function.function_space())
-            slope = expand_derivatives(ufl.derivative(expression, function, direction))
-            if depends(slope, functions):
-                return False
-    return not has_kink(expression, functions)
+def slope(expression: Expr, function: fd.Function, direction: Expr) -> Expr:
+    """The evaluated derivative of an expression."""
+    return expand_derivatives(ufl.derivative(expression, function, direction))
 
 
-def is_real(function: Any) -> bool:
-    return bool(function.ufl_element().family() == "Real")
-
-
-def mesh_of(function: Any) -> Any:
-    return function.function_space().mesh().unique()
-
-
-def is_lagrange(space: Any) -> bool:
-    """Whether the space's unknowns are values at points."""
-    families = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Real")
-    return all(
-        part.ufl_element().family() in families
-        and part.ufl_element().variant() in (None, "equispaced", "spectral", "point")
-        for part in space
+def is_affine(expression: Expr, functions: Sequence[fd.Function]) -> bool:
+    return not has_kink(expression, functions) and not any(
+        depends(slope(expression, f, ufl.Coefficient(f.function_space())), functions)
+        for f in functions
+        if depends(expression, [f])
     )
 
 
-def pieces(function: Any, path: tuple[int, ...] = ()) -> Iterator[tuple[Any, tuple[int, ...]]]:
+def is_number(value: Expr | float) -> bool:
+    """Whether it is a scalar that is the same everywhere: of Constants and Real Functions."""
+    return bool(
+        is_scalar_constant_expression(value) if isinstance(value, Expr) else isinstance(value, Real)
+    )
+
+
+def number(value: Expr | float) -> float:
+    """The present value of something that ``is_number``; NaN where it is undefined."""
+    if not isinstance(value, Expr):
+        return float(value)
+    values = {source: source.dat.data_ro.reshape(source.ufl_shape) for source in inputs(value)}
+    known = {k: ufl.as_tensor(v.tolist()) if v.shape else float(v) for k, v in values.items()}
+    try:
+        return float(ufl.replace(value, known))
+    except (ArithmeticError, TypeError, ValueError):
+        return np.nan
+
+
+def is_real(function: fd.Function | Space) -> bool:
+    return bool(function.ufl_element().family() == "Real")
+
+
+def mesh_of(function: fd.Function) -> fd.MeshGeometry:
+    return function.function_space().mesh().unique()
+
+
+def is_lagrange(space: Space) -> bool:
+    """Whether each field is a polynomial in each cell, with values at points as its unknowns."""
+    return all(
+        factor.family() in LAGRANGE and factor.variant() in POINT_VARIANTS
+        for factor in factors(space.ufl_element())
+    )
+
+
+def pieces(function: fd.Function, path: Path = ()) -> Iterator[tuple[fd.Function, Path]]:
     """``function`` and all its ``.sub(i)``, each with the indices that lead to it."""
     yield function, path
     space = function.function_space()
-    if len(space) > 1 or (space.component is None and space.value_shape):
+    if len(space) > 1 or (space.component is None and space.rank and not is_real(space)):
         for index in range(len(space) if len(space) > 1 else space.block_size):
             yield from pieces(function.sub(index), (*path, index))
 
 
-def locate(function: Any, roots: Sequence[Any]) -> tuple[Any, tuple[int, ...]] | None:
-    """Which of ``roots`` has ``function`` as a piece, and where."""
+def locate(part: Expr, roots: Sequence[fd.Function]) -> tuple[fd.Function, Path] | None:
+    """Which of ``roots`` has ``part`` as a ``.sub(i)`` or as a component ``[i]``, and where."""
+    indexed = isinstance(part, Indexed)
+    indices = part.ufl_operands[1] if indexed else ()
     for root in roots:
+        if (
+            indexed
+            and part.ufl_operands[0] is root
+            and all(isinstance(i, FixedIndex) for i in indices)
+        ):
+            path = component_path(root.function_space(), tuple(map(int, indices)))
+            return None if path is None else (root, path)
         for piece, path in pieces(root):
-            if piece is function:
+            if piece is part:
                 return root, path
     return None
 
 
-def descend(whole: Any, path: Sequence[int]) -> Any:
+def descend(whole: T, path: Path) -> T:
     """``whole.sub(i).sub(j)…`` of a Function or a space."""
     for index in path:
         whole = whole.sub(index)

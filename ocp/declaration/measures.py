@@ -1,37 +1,56 @@
-"""Measures: vertex quadrature, and the tags that they name."""
+"""Measures: vertex quadrature, and the regions that tags name."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from functools import reduce
 from numbers import Integral
 from operator import add
-from typing import Any
+from typing import Any, TypeAlias
 
+import firedrake as fd
 import ufl
 from ufl.measure import MeasureSum
 
+from .. import upstream
 from ..errors import ProblemError
 from .names import names_of
 
-Region = tuple[str, int | str | tuple[int, ...]]  # an integral type and a tag
+Measures: TypeAlias = ufl.Measure | MeasureSum
+Region = tuple[str, Any]  # an integral type and a tag
+
+# The measures of a plain and of an extruded mesh, by integral type.
+PLAIN = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+EXTRUDED = {
+    "cell": "dx",
+    "exterior_facet_vert": "ds_v",
+    "exterior_facet_bottom": "ds_b",
+    "exterior_facet_top": "ds_t",
+    "interior_facet_vert": "dS_v",
+    "interior_facet_horiz": "dS_h",
+}
+# These run over the base mesh's cells, and so take the cells' tags.
+OVER_CELLS = ("cell", "exterior_facet_bottom", "exterior_facet_top", "interior_facet_horiz")
 
 
-def lumped(measure: Any) -> Any:
+def lumped(measure: Measures) -> Measures:
     """``measure`` with vertex quadrature, which makes the P1 mass matrix diagonal."""
-    if isinstance(measure, MeasureSum):
-        return reduce(add, (lumped(part) for part in measure._measures))
-    if not isinstance(measure, ufl.Measure):
+    if not isinstance(measure, Measures):
         raise ProblemError(f"lumped takes a measure such as dx or ds(1), not {measure!r}")
-    return measure(scheme="KMV", degree=1)
+    return reduce(add, (part(scheme="KMV", degree=1) for part in upstream.measures_in(measure)))
 
 
-def _present(mesh: Any, kind: str) -> list[int]:
-    label = "Cell Sets" if kind == "cell" else "Face Sets"
-    found = mesh.topology_dm.getLabelIdIS(label).indices.tolist()
-    return sorted(set(mesh.comm.allreduce(found)))
+def whole(mesh: fd.MeshGeometry, prefix: str) -> list[Region]:
+    """The mesh's regions whose integral type starts so: ``"exterior"`` gives its boundary."""
+    types = EXTRUDED if mesh.extruded else PLAIN
+    return [(kind, "everywhere") for kind in types if kind.startswith(prefix)]
 
 
-def resolve_tag(mesh: Any, kind: str, tag: Any, argument: str) -> Any:
+def measures_on(mesh: fd.MeshGeometry, regions: Collection[Region]) -> list[ufl.Measure]:
+    return [ufl.Measure(kind, mesh, tag) for kind, tag in regions]
+
+
+def resolve_tag(mesh: fd.MeshGeometry, kind: str, tag: Any, argument: str) -> Any:
     """The number for a tag or a name, which must exist among the mesh's cells or facets."""
     if isinstance(tag, tuple | list):
         return tuple(resolve_tag(mesh, kind, part, argument) for part in tag)
@@ -39,7 +58,7 @@ def resolve_tag(mesh: Any, kind: str, tag: Any, argument: str) -> Any:
         (kind, tag) not in names_of(mesh) and (tag not in ("top", "bottom") or mesh.extruded)
     ):
         return tag
-    names, present = names_of(mesh), _present(mesh, kind)
+    names, present = names_of(mesh), upstream.tags_present(mesh, kind)
     number = tag if isinstance(tag, Integral) else names.get((kind, tag))
     if number in present:
         return number
@@ -51,33 +70,81 @@ def resolve_tag(mesh: Any, kind: str, tag: Any, argument: str) -> Any:
     raise ProblemError(f"{argument}: the mesh has no {kind} tag {tag!r}; {remedy}")
 
 
-def _kind(integral_type: str) -> str:
-    return "cell" if integral_type == "cell" else "facet"
+def _resolved(mesh: fd.MeshGeometry, term: ufl.Measure | ufl.Integral, argument: str) -> Region:
+    integral_type, tag = term.integral_type(), term.subdomain_id()
+    valid = EXTRUDED if mesh.extruded else PLAIN
+    if integral_type not in valid:
+        raise ProblemError(
+            f"{argument}: the measure {(PLAIN | EXTRUDED).get(integral_type, integral_type)} does "
+            f"not exist on {'an extruded' if mesh.extruded else 'this'} mesh; use one of "
+            + ", ".join(valid.values())
+        )
+    if term.subdomain_data() is not None:
+        raise ProblemError(
+            f"{argument}: subdomain_data is not supported; tag the cells with RelabeledMesh, or "
+            "multiply by an indicator Function"
+        )
+    kind = "cell" if integral_type in OVER_CELLS else "facet"
+    tag = resolve_tag(mesh, kind, tag, argument)
+    if tag in ("on_boundary", "top", "bottom"):
+        raise ProblemError(
+            f"{argument}: {tag!r} is a place for a DirichletBC; as a measure use one of "
+            + ", ".join(valid.values())
+        )
+    return integral_type, tag
+
+
+def _tags(tag: Any) -> tuple[Any, ...]:
+    return tag if isinstance(tag, tuple) else (tag,)
+
+
+def _check_facets(mesh: fd.MeshGeometry, regions: list[Region], argument: str) -> None:
+    """Each facet tag must mark facets of a kind over which something integrates with it."""
+    types: dict[int, list[str]] = {}
+    for integral_type, tags in dict.fromkeys(regions):
+        for tag in _tags(tags):
+            if integral_type not in OVER_CELLS and not isinstance(tag, str):
+                types.setdefault(tag, []).append(integral_type)
+    for tag, used in types.items():
+        if not any(upstream.region_size(mesh, integral_type, tag) for integral_type in used):
+            name = (PLAIN | EXTRUDED)[used[0]]
+            marked, other = ("interior", "dS") if name[1] == "s" else ("boundary", "ds")
+            raise ProblemError(
+                f"{argument}: {name}({tag}) is an empty region, since the tag marks only {marked} "
+                f"facets; use {other}{name[2:]}({tag})"
+            )
 
 
 def resolve_form(form: ufl.Form, argument: str) -> ufl.Form:
     """``form`` with names replaced by tag numbers, all of them checked."""
     integrals = []
+    regions: dict[fd.MeshGeometry, list[Region]] = {}
     for integral in form.integrals():
-        tag, kind = integral.subdomain_id(), _kind(integral.integral_type())
-        number = resolve_tag(integral.ufl_domain(), kind, tag, argument)
-        integrals.append(integral if number == tag else integral.reconstruct(subdomain_id=number))
+        mesh = integral.ufl_domain()
+        region = _, tag = _resolved(mesh, integral, argument)
+        regions.setdefault(mesh, []).append(region)
+        same = tag == integral.subdomain_id()
+        integrals.append(integral if same else integral.reconstruct(subdomain_id=tag))
+    for mesh, own in regions.items():
+        _check_facets(mesh, own, argument)
     same = all(a is b for a, b in zip(integrals, form.integrals(), strict=True))
     return form if same else ufl.Form(integrals)
 
 
-def check_region(where: Any, argument: str) -> None:
-    if where is not None and not isinstance(where, ufl.Measure | MeasureSum):
+def check_region(where: Measures | None, argument: str) -> None:
+    if where is not None and not isinstance(where, Measures):
         raise ProblemError(f"{argument}: where must be a measure such as dx(3) or ds(1): {where!r}")
 
 
-def resolve_region(mesh: Any, where: Any, argument: str) -> list[ufl.Measure]:
+def resolve_region(
+    mesh: fd.MeshGeometry, where: Measures | None, argument: str
+) -> list[ufl.Measure]:
     """The measures on ``mesh`` that make up ``where``, one for each tag."""
-    if isinstance(where, MeasureSum):
-        return [m for part in where._measures for m in resolve_region(mesh, part, argument)]
-    where = ufl.dx if where is None else where
-    found = resolve_tag(mesh, _kind(where.integral_type()), where.subdomain_id(), argument)
+    terms = upstream.measures_in(ufl.dx if where is None else where)
+    regions = [_resolved(mesh, term, argument) for term in terms]
+    _check_facets(mesh, regions, argument)
     return [
-        ufl.Measure(where.integral_type(), mesh, tag, where.metadata())
-        for tag in (found if isinstance(found, tuple) else [found])
+        ufl.Measure(integral_type, mesh, tag, term.metadata())
+        for term, (integral_type, tags) in zip(terms, regions, strict=True)
+        for tag in _tags(tags)
     ]

@@ -2,95 +2,105 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from types import UnionType
 from typing import Any
 
 import firedrake as fd
 import ufl
 
 from ..errors import ProblemError
-from . import validation
+from ..upstream import require_real_double
+from . import boundary, validation
 from .constraints import Constraint, check_functional
 from .cost import L1, Cost, as_cost
-from .expressions import mesh_of
-from .measures import resolve_form, resolve_tag
+from .loads import with_loads
+from .measures import resolve_form
+from .statement import Basis, Statement
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Problem(Statement):
     """Minimise ``cost`` over ``state`` and ``control``, subject to ``pde == 0`` and the rest.
 
-    ``control``, ``bcs`` and ``constraints`` each take one item or a list. ``nullspace`` is the
-    Firedrake basis of a singular equation's kernel; the state is kept orthogonal to it.
-    A problem does not change, but the Constants and Functions in it may, between solves.
+    Parameters
+    ----------
+    state
+        The Function that solves the equation. Its values are the first guess, and ``solve``
+        writes the optimum to it. In forms, take a mixed state apart with ``split(state)``.
+    control
+        The Function to optimise, or a list of them. A scalar parameter is a Function in
+        ``FunctionSpace(mesh, "R", 0)``. The values are the start, and receive the optimum.
+    pde
+        The residual, as for ``solve(pde == 0, state)``: a form in the state, the controls and
+        one test function. Cofunctions may be added to it.
+    cost
+        A functional of state and controls. ``L1`` terms may be added to it.
+    bcs
+        A ``DirichletBC`` on the state, or a list. A value may be affine in the controls.
+    constraints
+        A ``Bounds``, ``NormBound`` or ``IntegralBounds``, or a list of them.
+    nullspace
+        The Firedrake basis of a singular equation's kernel. The state is kept orthogonal to it.
+    transpose_nullspace
+        The basis of the transposed operator's kernel, if that is another one, as with advection.
+        The residual's part along it is ignored.
+
+    A problem does not change, but its Constants, data Functions and boundary values may, between
+    solves.
+
+    Examples
+    --------
+    Heat a plate towards 1, with a source between 0 and 30:
+
+    >>> V = FunctionSpace(UnitSquareMesh(32, 32), "CG", 1)
+    >>> y, u, v = Function(V), Function(V), TestFunction(V)
+    >>> problem = ocp.Problem(
+    ...     state=y,
+    ...     control=u,
+    ...     pde=inner(grad(y), grad(v)) * dx - u * v * dx,
+    ...     cost=(y - 1) ** 2 * dx + 1e-4 * u**2 * dx,
+    ...     bcs=DirichletBC(V, 0, "on_boundary"),
+    ...     constraints=ocp.Bounds(u, 0, 30),
+    ... )
+    >>> ocp.solve(problem).converged
+    True
     """
 
-    state: Any
-    control: Any
-    pde: Any
-    cost: Any
-    bcs: Any = ()
-    constraints: Any = ()
-    nullspace: Any = None
-    _cache: dict[str, Any] = field(default_factory=dict, init=False)
+    _cache: dict[str, Any] = field(init=False)  # what solves keep for the next one
 
-    def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
-
-        if isinstance(self.control, list | tuple):
-            put("control", list(self.control))
-        validation.check_unknowns(self.state, self.controls)
-        put("bcs", _items(self.bcs, fd.DirichletBC, "bcs", "DirichletBC"))
-        put("constraints", _items(self.constraints, Constraint, "constraints", "constraint"))
-        put("bcs", tuple(self._resolved(bc) for bc in self.bcs))
-
-        validation.check_equation(self.pde, self.state)
-        put("pde", sum(self.loads, resolve_form(self.equation, "pde")))
-        cost = as_cost(self.cost)
-        check_functional(cost.form, "cost")
-        form = resolve_form(cost.form, "cost")
-        put("cost", Cost(form, cost.sparsity) if cost.sparsity else form)
+    def __init__(
+        self,
+        state: fd.Function,
+        control: fd.Function | Sequence[fd.Function],
+        pde: ufl.BaseForm,
+        cost: ufl.Form | Cost | L1,
+        bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = (),
+        constraints: Constraint | Sequence[Constraint] | None = (),
+        nullspace: Basis | None = None,
+        transpose_nullspace: Basis | None = None,
+    ) -> None:
+        require_real_double()
+        control = list(control) if isinstance(control, list | tuple) else control
+        validation.check_unknowns(state, control if isinstance(control, list) else [control])
+        equation, loads = validation.checked_equation(pde, state)
+        total = as_cost(cost)
+        check_functional(total.form, "cost")
+        form = resolve_form(total.form, "cost")
+        super().__init__(
+            state,
+            control,
+            with_loads(resolve_form(equation, "pde"), loads),
+            Cost(form, total.sparsity) if total.sparsity else form,
+            _items(bcs, fd.DirichletBC, "bcs", "DirichletBC"),
+            _items(constraints, Constraint, "constraints", "constraint"),
+            nullspace,
+            transpose_nullspace,
+        )
+        object.__setattr__(self, "_cache", {})
+        boundary.resolve_conditions(self)
         validation.check_problem(self)
-
-    def _resolved(self, bc: Any) -> Any:
-        if bc.parent_function_space != self.state.function_space():
-            raise ProblemError("bcs: each DirichletBC must be on the state's space or a .sub(i)")
-        tags = resolve_tag(self.mesh, "facet", bc.sub_domain, "bcs")
-        if tags == tuple(bc.sub_domain):
-            return bc
-        where = tags[0] if len(tags) == 1 else tags
-        return fd.DirichletBC(bc.function_space(), bc._original_arg, where)
-
-    @property
-    def mesh(self) -> Any:
-        return mesh_of(self.state)
-
-    @property
-    def controls(self) -> tuple[Any, ...]:
-        return tuple(self.control) if isinstance(self.control, list) else (self.control,)
-
-    @property
-    def unknowns(self) -> tuple[Any, ...]:
-        return (self.state, *self.controls)
-
-    @property
-    def equation(self) -> ufl.Form:
-        """The integrals of ``pde``."""
-        return validation.split_loads(self.pde)[0]
-
-    @property
-    def loads(self) -> list[Any]:
-        """The Cofunctions in ``pde``, such as point sources, with their factors."""
-        return validation.split_loads(self.pde)[1]
-
-    @property
-    def smooth_cost(self) -> ufl.Form:
-        return as_cost(self.cost).form
-
-    @property
-    def sparsity(self) -> tuple[L1, ...]:
-        return as_cost(self.cost).sparsity
 
     def __repr__(self) -> str:
         controls = ", ".join(control.name() for control in self.controls)
@@ -100,7 +110,7 @@ class Problem:
         )
 
 
-def _items(given: Any, kind: Any, argument: str, noun: str) -> tuple[Any, ...]:
+def _items(given: object, kind: type | UnionType, argument: str, noun: str) -> tuple[Any, ...]:
     items = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
     for item in items:
         if not isinstance(item, kind):

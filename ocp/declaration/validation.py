@@ -3,22 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from itertools import combinations
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import extract_arguments
+from ufl.classes import Expr
+from ufl.domain import extract_domains
 
+from .. import upstream
 from ..errors import ProblemError
-from .constraints import Bounds, IntegralBounds, NormBound
-from .expressions import depends, inputs, is_affine, is_lagrange, is_real, locate, mesh_of, nodes
+from .boundary import value_of
+from .constraints import Bounds, Constraint, IntegralBounds
+from .elements import degree_of
+from .expressions import (
+    Symbolic,
+    depends,
+    has_operator,
+    inputs,
+    is_affine,
+    is_lagrange,
+    is_number,
+    is_real,
+    locate,
+    mesh_of,
+    nodes,
+)
+from .loads import Load, split_loads
 from .measures import resolve_form, resolve_region
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .statement import Basis, Statement
 
 
-def check_unknowns(state: Any, controls: Sequence[Any]) -> None:
+def _shares_values(a: fd.Function | fd.Cofunction, b: fd.Function) -> bool:
+    return not upstream.storage_of(a).isdisjoint(upstream.storage_of(b))
+
+
+def check_unknowns(state: fd.Function, controls: Sequence[fd.Function]) -> None:
     if not controls:
         raise ProblemError("control: the list is empty; give at least one Function")
     for argument, function in [("state", state), *(("control", u) for u in controls)]:
@@ -36,34 +57,37 @@ def check_unknowns(state: Any, controls: Sequence[Any]) -> None:
                 f"{argument}: a Real space can only be a control of its own; "
                 "to fix a mean value of the state use nullspace"
             )
+        if len(set(space.mesh())) > 1:
+            raise ProblemError(
+                f"{argument}: a space over several meshes, as with a Submesh, is not supported; "
+                "use one mesh, and ds(i) or dx(i) to act on a part of it"
+            )
+        if _shares_values(function, mesh_of(state).coordinates):
+            raise ProblemError(
+                f"{argument}: the mesh's coordinates cannot be an unknown, since ocp takes no "
+                "shape derivatives. Keep the mesh fixed, and write the forms on it in terms of "
+                "a displacement"
+            )
         if mesh_of(function) is not mesh_of(state):
             raise ProblemError(
                 f"control: {function.name()} is on another mesh than the state; use one mesh, "
                 "and ds(i) or dx(i) to act on a part of it"
             )
-    if len({state, *controls}) <= len(controls):
+    if any(_shares_values(a, b) for a, b in combinations([state, *controls], 2)):
         raise ProblemError("control: each control must differ from the state and from the others")
 
 
-def split_loads(pde: Any) -> tuple[Any, list[Any]]:
-    """The integrals of an equation, and its Cofunction terms."""
-    if not isinstance(pde, ufl.FormSum):
-        return pde, []
-    terms = list(zip(pde.weights(), pde.components(), strict=True))
-    form = sum((w * term for w, term in terms if not isinstance(term, fd.Cofunction)), 0)
-    return form, [ufl.FormSum((term, w)) for w, term in terms if isinstance(term, fd.Cofunction)]
-
-
-def check_equation(pde: Any, state: Any) -> None:
+def checked_equation(pde: ufl.BaseForm, state: fd.Function) -> tuple[ufl.Form, list[Load]]:
+    """The integrals and the Cofunction terms of ``pde``."""
     if isinstance(pde, ufl.equation.Equation):
         raise ProblemError("pde must be the residual form F, not an equation: write a - L")
-    form, _ = split_loads(pde)
+    form, loads = split_loads(pde)
     if not isinstance(form, ufl.Form) or form.empty():
         raise ProblemError(
             f"pde must be a UFL form with a test function, not {type(form).__name__}; "
             "is a measure missing?"
         )
-    if any(isinstance(node, ufl.classes.BaseFormOperator) for node in nodes(form)):
+    if has_operator(form):
         raise ProblemError("pde: interpolate(...) is not supported inside the equation")
     for integral in form.integrals():
         arguments = extract_arguments(integral.integrand())
@@ -74,40 +98,58 @@ def check_equation(pde: Any, state: Any) -> None:
             )
         if arguments[0].function_space() != state.function_space():
             raise ProblemError("pde: the test function must come from the state's function space")
+    if any(load.cofunction.function_space() != state.function_space().dual() for load in loads):
+        raise ProblemError("pde: each Cofunction must be in the dual of the state's function space")
     if not depends(form, [state]):
         raise ProblemError(
             f"state: {state.name()} does not appear in pde; for a mixed state use split(state)"
         )
+    return form, loads
 
 
-def _check_terms(thing: Any, argument: str, problem: Problem) -> None:
+def _check_terms(thing: Symbolic, argument: str, problem: Statement) -> None:
     """All of ``thing`` lives on the problem's mesh, and UFL can see the unknowns in it."""
-    meshes = {d for node in nodes(thing) if node._ufl_is_terminal_ for d in node.ufl_domains()}
+    meshes = {
+        d for n in nodes(thing) if isinstance(n, ufl.classes.Terminal) for d in extract_domains(n)
+    }
     if isinstance(thing, ufl.Form):
         meshes |= {integral.ufl_domain() for integral in thing.integrals()}
     for mesh in (part for domain in meshes for part in domain.meshes):
-        points = isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology)
-        if mesh is not problem.mesh and not (points and mesh._parent_mesh is problem.mesh):
+        if problem.mesh not in (mesh, upstream.parent_of_points(mesh)):
             raise ProblemError(
                 f"{argument} uses another mesh than the state's; build every Function, "
                 "SpatialCoordinate and measure on that mesh, or interpolate data onto it first"
             )
-    for function in inputs(thing):
-        if (found := locate(function, problem.unknowns)) and found[1]:
-            name = found[0].name()
-            raise ProblemError(
-                f"{argument} uses {name}.sub(i), which UFL cannot differentiate; "
-                f"write split({name})[i] or {name}[i]"
-            )
+    for function in inputs(thing) - set(problem.unknowns):
+        for unknown in problem.unknowns:
+            if isinstance(function, fd.Function) and _shares_values(function, unknown):
+                name = unknown.name()
+                raise ProblemError(
+                    f"{argument} uses {name}.sub(i) or another Function that shares the values of "
+                    f"{name}, which UFL cannot differentiate; write {name}, split({name})[i] "
+                    f"or {name}[i]"
+                )
 
 
-def _check_data(bound: Any, argument: str, problem: Problem) -> None:
-    _check_terms(bound, argument, problem)
-    if depends(bound, problem.unknowns):
+def _check_data(value: Symbolic, argument: str, problem: Statement) -> None:
+    _check_terms(value, argument, problem)
+    if depends(value, problem.unknowns):
         raise ProblemError(f"{argument} must be data; it cannot hold the state or a control")
 
 
-def _check_constraint(constraint: Any, problem: Problem) -> None:
+def _check_affine(expression: Expr, name: str, problem: Statement) -> None:
+    _check_terms(expression, name, problem)
+    if not depends(expression, problem.unknowns):
+        raise ProblemError(f"{name} is not the state, a control or an expression in them")
+    if has_operator(expression) or extract_arguments(expression) or expression.ufl_free_indices:
+        raise ProblemError(f"{name} cannot hold interpolate(...), a test function or a free index")
+    if not is_affine(expression, problem.unknowns):
+        raise ProblemError(
+            f"{name} must be linear in the state and the controls, apart from data that is added"
+        )
+
+
+def _check_constraint(constraint: Constraint, problem: Statement) -> None:
     name = f"constraints: {constraint}"
     for side in ("lower", "upper"):
         _check_data(getattr(constraint, side, None), f"{name}: {side}", problem)
@@ -117,46 +159,95 @@ def _check_constraint(constraint: Any, problem: Problem) -> None:
             raise ProblemError(f"{name}: form holds neither the state nor a control")
         return
     resolve_region(problem.mesh, constraint.where, f"{name}: where")
-    if isinstance(constraint, Bounds):
-        if locate(constraint.function, problem.unknowns) is None:
-            raise ProblemError(f"{name}: function is not the state, a control or a .sub(i) of one")
-        if not is_lagrange(constraint.function.function_space()):
-            raise ProblemError(f"{name}: the unknowns are not nodal values; use a CG or DG space")
-    elif isinstance(constraint, NormBound):
-        expression = constraint.expression
-        _check_terms(expression, f"{name}: expression", problem)
-        if (
-            not depends(expression, [problem.state])
-            or depends(expression, problem.controls)
-            or not is_affine(expression, [problem.state])
-        ):
-            raise ProblemError(f"{name}: expression must be linear in the state, with no control")
+    if not isinstance(constraint, Bounds):
+        _check_affine(constraint.expression, f"{name}: expression", problem)
+    elif not problem.bounded(constraint):
+        if constraint.function.ufl_shape and locate(constraint.function, problem.unknowns):
+            raise ProblemError(
+                f"{name}: the unknowns are not nodal values; use a CG or DG space, or bound one "
+                "component at a time, as in Bounds(u[0], ...)"
+            )
+        _check_affine(constraint.function, f"{name}: function", problem)
+    elif is_real((problem.bounded(constraint) or [None])[0]):
+        sides = [side for side in (constraint.lower, constraint.upper) if isinstance(side, Expr)]
+        if not all(is_number(side[i]) for side in sides for i in np.ndindex(side.ufl_shape)):
+            raise ProblemError(
+                f"{name}: a parameter's bounds cannot vary in space; use numbers, Constants or "
+                "Real Functions"
+            )
 
 
-def check_problem(problem: Problem) -> None:
-    _check_terms(problem.equation, "pde", problem)
-    _check_terms(problem.smooth_cost, "cost", problem)
-    values = [bc._original_arg for bc in problem.bcs]
-    for value in values:
+def check_boundary_values(problem: Statement) -> None:
+    """They may change between solves, so each solve repeats this."""
+    for bc in problem.bcs:
+        value = value_of(bc)
         _check_terms(value, "bcs", problem)
+        if depends(value, problem.controls) and has_operator(value):
+            raise ProblemError(
+                "bcs: a control cannot be inside interpolate(...); give the expression itself"
+            )
         if depends(value, [problem.state]) or not is_affine(value, problem.controls):
             raise ProblemError("bcs: a boundary value must be data, or linear in the controls")
+        if depends(value, problem.controls) and upstream.is_projected(bc):
+            raise ProblemError(
+                f"bcs: Firedrake cannot interpolate into {bc.function_space().ufl_element()}, so "
+                "this value cannot hold a control; impose the condition weakly, in pde"
+            )
+
+
+def _check_loads(problem: Statement) -> None:
+    for weight, cofunction in problem.loads:
+        _check_terms(weight, "pde", problem)
+        if any(_shares_values(cofunction, unknown) for unknown in problem.unknowns):
+            raise ProblemError(
+                "pde: a Cofunction shares its values with the state or a control, which UFL "
+                "cannot differentiate; write the term as an integral"
+            )
+
+
+def _check_cost(problem: Statement) -> None:
+    _check_terms(problem.smooth_cost, "cost", problem)
+    if not problem.sparsity and not depends(problem.smooth_cost, problem.unknowns):
+        raise ProblemError("cost holds neither the state nor a control: nothing to minimise")
+    for term in problem.sparsity:
+        _check_data(term.weight, "cost: the weight of L1", problem)
+        if locate(term.control, problem.controls) is None:
+            raise ProblemError(f"cost: L1 is for controls, and {term.control.name()} is not one")
+        space = term.control.function_space()
+        if not is_lagrange(space) or degree_of(space.ufl_element()) > 1:
+            raise ProblemError("cost: L1 needs a control of degree 0 or 1, whose weights are > 0")
+
+
+def _check_basis(basis: Basis | None, argument: str, problem: Statement) -> None:
+    if basis is None:
+        return
+    if not isinstance(basis, Basis):
+        raise ProblemError(f"{argument} must be a VectorSpaceBasis or a MixedVectorSpaceBasis")
+    space = problem.state.function_space()
+    spaces = list(space) if isinstance(basis, fd.MixedVectorSpaceBasis) else [space]
+    if len(spaces) != len(list(basis)) or any(
+        vector.function_space() not in (own, own.dual())
+        for part, own in zip(basis, spaces, strict=True)
+        if isinstance(part, fd.VectorSpaceBasis)
+        for vector in upstream.basis_vectors(part)[0]
+    ):
+        raise ProblemError(f"{argument}: the vectors must be in the state's function space")
+
+
+def check_problem(problem: Statement) -> None:
+    _check_terms(problem.equation, "pde", problem)
+    _check_loads(problem)
+    _check_cost(problem)
+    check_boundary_values(problem)
+    terms = [problem.equation, problem.smooth_cost, *map(value_of, problem.bcs)]
+    terms += [load.weight for load in problem.loads]
     for control in problem.controls:
-        if not any(depends(x, [control]) for x in (problem.equation, problem.smooth_cost, *values)):
+        if not any(depends(term, [control]) for term in terms):
             raise ProblemError(
                 f"control: {control.name()} appears nowhere in pde, bcs or cost; "
                 "pass the Function that the forms use"
             )
-    if not problem.sparsity and not depends(problem.smooth_cost, problem.unknowns):
-        raise ProblemError("cost holds neither the state nor a control: nothing to minimise")
-    for term in problem.sparsity:
-        if locate(term.control, problem.controls) is None:
-            raise ProblemError(f"cost: L1 is for controls, and {term.control.name()} is not one")
-        space = term.control.function_space()
-        if not is_lagrange(space) or space.ufl_element().degree() > 1:
-            raise ProblemError("cost: L1 needs a control of degree 0 or 1, whose weights are > 0")
     for constraint in problem.constraints:
         _check_constraint(constraint, problem)
-    bases = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
-    if problem.nullspace is not None and not isinstance(problem.nullspace, bases):
-        raise ProblemError("nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis")
+    for argument in ("nullspace", "transpose_nullspace"):
+        _check_basis(getattr(problem, argument), argument, problem)

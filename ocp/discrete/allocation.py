@@ -6,21 +6,19 @@ the assembly. Counting each node's neighbours is enough to reserve the room.
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from petsc4py import PETSc
-from pyop2 import op2
 
+from .. import upstream
 from ..declaration.expressions import is_real
 from ..linalg.algebra.vectors import Array, Ranks
+from ..upstream import Space
 from .fields import size
 
 
-def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> Any:
+def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> fd.matrix.Matrix | None:
     """A matrix for ``form`` that, if ``lean``, takes no zeros.
 
     The result is None, which leaves the task to Firedrake, unless the pattern is the cells'.
@@ -29,7 +27,7 @@ def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> Any:
     mesh = test.mesh()
     regions = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
     if (
-        any(len(space) > 1 or is_real(space) or space.boundary_set for space in spaces)
+        any(len(space) > 1 or is_real(space) for space in spaces)
         or {trial.mesh(), *form.ufl_domains()} != {mesh}
         or mesh.extruded
         or ("cell", "everywhere") not in regions
@@ -44,14 +42,12 @@ def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> Any:
     )
     mat.setLGMap(test.dof_dset.lgmap, trial.dof_dset.lgmap)
     mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, lean)
-    # PyOP2 cannot adopt a PETSc matrix, but its loops ask one of its own only for the handle.
-    node = op2.Set(1, comm=MPI.COMM_SELF) ** 1
-    holder = op2.Mat(op2.Sparsity((node, node), []))
-    holder.handle = mat
-    return fd.matrix.Matrix(form, holder)
+    # PETSc sets this only on ranks that reserve room, and assembly hangs if the ranks disagree.
+    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return upstream.adopted(form, mat)
 
 
-def _neighbours(ranks: Ranks, test: Any, trial: Any) -> Array:
+def _neighbours(ranks: Ranks, test: Space, trial: Space) -> Array:
     """How many nodes share a cell with each own node. Where ranks meet, some count twice."""
     cells = int(test.mesh().cell_set.size)
     maps = [space.cell_node_list[:cells] for space in (test, trial)]
@@ -59,6 +55,4 @@ def _neighbours(ranks: Ranks, test: Any, trial: Any) -> Array:
     sizes += [int(space.node_set.total_size) for space in (test, trial)]
     count = np.empty(sizes[2], PETSc.IntType)
     ranks.native("count_neighbours", cells, *sizes, *maps, count)
-    shared = op2.Dat(test.node_set, count, PETSc.IntType)
-    shared.local_to_global_begin(op2.INC), shared.local_to_global_end(op2.INC)
-    return np.array(shared.data_ro)
+    return upstream.summed_over_ranks(test, count)

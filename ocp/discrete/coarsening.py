@@ -10,24 +10,40 @@ import numpy as np
 import ufl
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from ..declaration.constraints import Bounds, IntegralBounds
+from .. import upstream
+from ..declaration.boundary import picks_own_nodes, value_of
+from ..declaration.constraints import Bounds, Constraint, IntegralBounds
 from ..declaration.cost import L1, Cost
-from ..declaration.expressions import descend, inputs, is_real, locate, mesh_of, nodes
+from ..declaration.expressions import (
+    Symbolic,
+    descend,
+    has_operator,
+    inputs,
+    is_real,
+    locate,
+    mesh_of,
+)
 from ..declaration.measures import resolve_form
 from ..declaration.problem import Problem
+from ..declaration.statement import Basis, Statement
 from ..linalg.algebra.vectors import Array, Ranks
+from ..upstream import Space
 from . import transfer
 from .fields import read, spans, write
+from .nullspaces import null_functions
+
+SYMBOLIC_PARTS = ("function", "expression", "form", "lower", "upper")  # of the constraints
+SAME_DOMAIN = 1e-3  # how far, over the domain's size, two levels' common vertices may lie apart
 
 
 class _Mover(DAGTraverser):
     """Rebuilds expressions on another mesh."""
 
-    def __init__(self, mesh: Any, functions: dict[Any, Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, functions: dict[fd.Function, fd.Function]) -> None:
         super().__init__()
         self.mesh, self.functions = mesh, functions
 
-    def process(self, node: Any) -> Any:
+    def process(self, node: ufl.classes.Expr) -> ufl.classes.Expr:
         if isinstance(node, fd.Function):
             return self.functions[node]
         if isinstance(node, ufl.Argument):
@@ -36,7 +52,7 @@ class _Mover(DAGTraverser):
             return type(node)(self.mesh)
         return self.reuse_if_untouched(node)
 
-    def move(self, thing: Any) -> Any:
+    def move(self, thing: Symbolic) -> Symbolic:
         if isinstance(thing, ufl.Form):
             return ufl.Form(
                 [i.reconstruct(self(i.integrand()), domain=self.mesh) for i in thing.integrals()]
@@ -44,60 +60,63 @@ class _Mover(DAGTraverser):
         return self(thing) if isinstance(thing, ufl.classes.Expr) else thing
 
 
-def space_on(mesh: Any, space: Any) -> Any:
+def space_on(mesh: fd.MeshGeometry, space: Space) -> Space:
     if len(space) > 1:
         return fd.MixedFunctionSpace([space_on(mesh, part) for part in space])
-    return fd.FunctionSpace(mesh, space.ufl_element())
+    plain = fd.FunctionSpace(mesh, space.ufl_element())
+    return fd.RestrictedFunctionSpace(plain, space.boundary_set) if space.boundary_set else plain
 
 
-def _expressions(problem: Problem) -> list[Any]:
-    found = [problem.equation, problem.smooth_cost, *(bc._original_arg for bc in problem.bcs)]
-    for constraint in problem.constraints:
-        found += [
-            getattr(constraint, name, None) for name in ("lower", "upper", "expression", "form")
-        ]
-    return found
+def _parts(constraint: Constraint) -> dict[str, Symbolic]:
+    """A constraint's forms and expressions, but for a ``.sub(i)``, which no form may hold."""
+    parts = {n: getattr(constraint, n) for n in SYMBOLIC_PARTS if hasattr(constraint, n)}
+    if isinstance(constraint, IntegralBounds):
+        parts["form"] = resolve_form(constraint.form, str(constraint))
+    if isinstance(parts.get("function"), fd.Function):
+        del parts["function"]
+    return parts
 
 
-def _functions(problem: Problem) -> list[Any]:
+def _expressions(problem: Statement) -> list[Symbolic]:
+    found = [problem.equation, problem.smooth_cost, *map(value_of, problem.bcs)]
+    found += [term.weight for term in problem.sparsity]
+    return found + [x for c in problem.constraints for x in _parts(c).values()]
+
+
+def _functions(problem: Statement) -> list[fd.Function]:
     """In order of creation, which keeps the coarse forms' signatures and so their kernels."""
     found = set(problem.unknowns).union(*map(inputs, _expressions(problem)))
     return sorted((f for f in found if isinstance(f, fd.Function)), key=lambda f: f.count())
 
 
-def _null_vectors(basis: Any) -> list[Any]:
-    parts = basis if isinstance(basis, fd.MixedVectorSpaceBasis) else [basis]
-    return [v for part in parts if isinstance(part, fd.VectorSpaceBasis) for v in part._vecs]
-
-
-def can_coarsen(problem: Problem) -> bool:
+def can_coarsen(problem: Statement) -> bool:
     mesh = problem.mesh
     parent = transfer.coarser(mesh)
-    operators = ufl.classes.BaseFormOperator
     if (
         parent is None
         or problem.loads
-        or any(isinstance(n, operators) for thing in _expressions(problem) for n in nodes(thing))
+        or any(map(has_operator, _expressions(problem)))
+        or any(map(picks_own_nodes, problem.bcs))
     ):
         return False
-    functions = [mesh.coordinates, *_functions(problem), *_null_vectors(problem.nullspace)]
+    functions = [mesh.coordinates, *_functions(problem), *null_functions(problem)]
     if not all(mesh_of(f) is mesh and transfer.transferable(f.function_space()) for f in functions):
         return False
     # If only this level's coordinates were moved, the coarser mesh is another domain.
     ranks, coarse = Ranks(mesh.comm), read(parent.coordinates)
     if mesh.coordinates.ufl_element() != parent.coordinates.ufl_element():
         return False
-    if mesh.coordinates.function_space().finat_element.is_dg():
+    if upstream.is_discontinuous(mesh.coordinates.function_space()):
         return True
     moved = transfer.inject(read(mesh.coordinates), mesh.coordinates.function_space()) - coarse
-    return ranks.max(np.abs(moved)) <= 1e-3 * (ranks.max(coarse) - ranks.min(coarse))
+    return ranks.max(np.abs(moved)) <= SAME_DOMAIN * (ranks.max(coarse) - ranks.min(coarse))
 
 
 class Coarsened:
     """``problem`` is ``fine`` one level down; ``update`` brings the data along."""
 
-    def __init__(self, fine: Problem) -> None:
-        self.fine = fine
+    def __init__(self, fine: Statement) -> None:
+        self.fine, self._boundary_values = fine, [value_of(bc) for bc in fine.bcs]
         mesh = transfer.coarser(fine.mesh)
         self._twins = twins = {
             f: fd.Function(space_on(mesh, f.function_space()), name=f.name())
@@ -107,17 +126,14 @@ class Coarsened:
         move = _Mover(mesh, twins).move
         state = twins[fine.state]
 
-        def piece(function: Any) -> Any:
+        def piece(function: fd.Function) -> fd.Function:
             root, path = locate(function, fine.unknowns) or (None, ())
             return descend(twins[root], path)
 
-        def moved(constraint: Any) -> Any:
-            names = [n for n in ("lower", "upper", "expression") if hasattr(constraint, n)]
-            changes = {name: move(getattr(constraint, name)) for name in names}
-            if isinstance(constraint, Bounds):
+        def moved(constraint: Constraint) -> Constraint:
+            changes: dict[str, Any] = {n: move(part) for n, part in _parts(constraint).items()}
+            if isinstance(constraint, Bounds) and "function" not in changes:
                 changes["function"] = piece(constraint.function)
-            if isinstance(constraint, IntegralBounds):
-                changes["form"] = move(resolve_form(constraint.form, str(constraint)))
             return replace(constraint, **changes)
 
         self.problem = Problem(
@@ -125,19 +141,25 @@ class Coarsened:
             control=[twins[control] for control in fine.controls],
             pde=move(fine.equation),
             cost=Cost(
-                move(fine.smooth_cost), tuple(L1(piece(t.control), t.weight) for t in fine.sparsity)
+                move(fine.smooth_cost),
+                tuple(L1(piece(t.control), move(t.weight)) for t in fine.sparsity),
             ),
             bcs=[
                 fd.DirichletBC(
-                    descend(state.function_space(), bc._indices),
-                    move(bc._original_arg),
-                    bc.sub_domain[0] if isinstance(bc.sub_domain[0], str) else bc.sub_domain,
+                    descend(state.function_space(), upstream.boundary_path(bc)),
+                    move(value_of(bc)),
+                    bc.sub_domain,
                 )
                 for bc in fine.bcs
             ],
             constraints=[moved(constraint) for constraint in fine.constraints],
             nullspace=_basis_on(fine.nullspace, state.function_space()),
+            transpose_nullspace=_basis_on(fine.transpose_nullspace, state.function_space()),
         )
+
+    def is_current(self) -> bool:
+        """Whether the fine problem's boundary values are still the expressions that were moved."""
+        return self._boundary_values == [value_of(bc) for bc in self.fine.bcs]
 
     def update(self) -> None:
         for function, twin in self._twins.items():
@@ -157,13 +179,14 @@ class Coarsened:
         return np.concatenate([transfer.prolong(z[span], old, new) for span, old, new in parts])
 
 
-def _basis_on(basis: Any, space: Any) -> Any:
+def _basis_on(basis: Basis | None, space: Space) -> Basis | None:
     if isinstance(basis, fd.MixedVectorSpaceBasis):
         parts = [_basis_on(part, space.sub(i)) or space.sub(i) for i, part in enumerate(basis)]
         return fd.MixedVectorSpaceBasis(space, parts)
     if not isinstance(basis, fd.VectorSpaceBasis):
         return None
+    functions, constant = upstream.basis_vectors(basis)
     vectors = [
-        write(fd.Function(space), transfer.inject(read(v), v.function_space())) for v in basis._vecs
+        write(fd.Function(space), transfer.inject(read(f), f.function_space())) for f in functions
     ]
-    return fd.VectorSpaceBasis(vectors, constant=basis._constant, comm=space.comm)
+    return fd.VectorSpaceBasis(vectors, constant=constant, comm=space.comm)

@@ -5,39 +5,43 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
+from ..declaration.boundary import value_of
 from ..declaration.expressions import depends
-from ..declaration.problem import Problem
+from ..declaration.statement import Statement
 from ..errors import ProblemError
 from ..linalg.algebra.matrices import Matrix, Sparse, stack
 from ..linalg.algebra.vectors import Array
+from ..upstream import boundary_path
 from .assembly import Assembler
-from .fields import entries, read, size, standalone
+from .fields import entries, read, restricted_entries, size, subspace
+from .interpolation import linear_map
 
 
 class Dirichlet:
-    """Where conditions overlap, as at a corner, the later one holds, as in Firedrake."""
+    """Where conditions overlap, as at a corner, the later one holds, as in Firedrake.
 
-    def __init__(self, assembler: Assembler, problem: Problem) -> None:
+    The nodes that a restricted space leaves out, and no condition sets, keep the state's values.
+    """
+
+    def __init__(self, assembler: Assembler, problem: Statement) -> None:
         self.problem, self.ranks = problem, assembler.ranks
         space = problem.state.function_space()
-        owner = np.full(size(space), -1)
-        self._entries = [entries(space, bc._indices) for bc in problem.bcs]
-        for number, (bc, own) in enumerate(zip(problem.bcs, self._entries, strict=True)):
-            own = own.reshape(-1, bc.function_space().block_size)
-            nodes = bc.nodes[bc.nodes < len(own)]
-            if not self.ranks.count(np.ones(nodes.size)):
+        marks = fd.Function(space)
+        for number, bc in enumerate(problem.bcs):
+            if not self.ranks.any(len(bc.nodes)):
                 raise ProblemError(
                     f"bcs: the condition on {bc.sub_domain} is empty: the space has no nodes there"
                 )
-            owner[own[nodes]] = number
-        self.mask, self._owner = owner >= 0, owner
+            bc.set(marks, number + 1.0)
+        self._owner = read(marks).astype(np.int32) - 1
+        self.mask = (self._owner >= 0) | restricted_entries(space)
         self._maps = {
-            (number, control): assembler.linear_map(
-                bc._original_arg, control, standalone(bc.function_space())
+            (number, control): linear_map(
+                assembler, value_of(bc), control, subspace(space, boundary_path(bc))
             )
             for number, bc in enumerate(problem.bcs)
             for control in problem.controls
-            if depends(bc._original_arg, [control])
+            if depends(value_of(bc), [control])
         }
         self.lift = assembler.derived(self._lift, self._maps.values())
 
@@ -48,16 +52,17 @@ class Dirichlet:
             u: Matrix(self.ranks, (states, size(u.function_space()))) for u in self.problem.controls
         }
         for (number, control), linear in self._maps.items():
-            own = self._entries[number]
+            path = boundary_path(self.problem.bcs[number])
+            own = entries(self.problem.state.function_space(), path)
             block = linear().scaled(self._owner[own] == number)
-            if self.problem.bcs[number]._indices:
+            if path:
                 block = Sparse.selection(self.ranks, own, states).T @ block
             columns[control] += block.pruned() if isinstance(block, Sparse) else block
         return stack([list(columns.values())])
 
-    def values(self) -> Array:
-        """A state-sized array with the boundary values for what the controls now hold."""
+    def values(self, state: Array) -> Array:
+        """``state``'s Dirichlet entries for what the controls now hold, and zero elsewhere."""
         function = fd.Function(self.problem.state.function_space())
         for bc in self.problem.bcs:
             bc.apply(function)
-        return read(function)
+        return np.where(self.mask & (self._owner < 0), state, read(function))

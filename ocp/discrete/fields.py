@@ -1,116 +1,177 @@
-"""Between Functions and flat arrays of their owned entries."""
+"""Between Functions and flat arrays of their owned entries.
+
+A restricted space numbers its nodes in an order of its own, and its matrices lack some of them.
+So the arrays here always follow the numbering of the unrestricted space.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+import ufl
 
-from ..declaration.expressions import is_real
+from .. import upstream
+from ..declaration.elements import is_nodal, scalar_element
+from ..declaration.expressions import Path, is_number, is_real, number
 from ..linalg.algebra.vectors import Array, Ranks
+from ..upstream import Space
+
+Field: TypeAlias = fd.Function | fd.Cofunction
 
 
-def read(function: Any) -> Array:
+def read(function: Field) -> Array:
     """A copy of the owned entries. Those of a Real space belong to rank 0."""
     if is_real(function):
         return function.dat.data_ro.ravel()[: size(function.function_space())].copy()
-    return np.concatenate([np.ravel(part.dat.data_ro) for part in function.subfunctions])
+    return np.concatenate(
+        [
+            np.ravel(part.dat.data_ro[_order(part.function_space())])
+            for part in function.subfunctions
+        ]
+    )
 
 
-def view(function: Any) -> Array:
+def view(function: Field) -> Array:
     """``read`` for a Function that nothing will change, without a copy if it can."""
     whole = len(function.subfunctions) == 1 and not is_real(function)
-    return function.dat.data_ro.ravel() if whole else read(function)
+    return (
+        function.dat.data_ro[_order(function.function_space())].ravel() if whole else read(function)
+    )
 
 
-def write(function: Any, values: Array) -> Any:
+def write(function: fd.Function, values: Array) -> fd.Function:
     if is_real(function):
         function.dat.data_wo[...] = function.comm.bcast(values).reshape(function.dat.shape)
         return function
     for part, span in zip(function.subfunctions, spans(function.function_space()), strict=True):
         data = part.dat.data_wo
-        data[...] = values[span].reshape(data.shape)
+        data[_order(part.function_space())] = values[span].reshape(data.shape)
     return function
 
 
-def size(space: Any) -> int:
+def _order(space: Space) -> Array | slice:
+    """The space's own number for each owned node of the unrestricted space."""
+    if not space.boundary_set:
+        return slice(None)
+    cache = upstream.mesh_cache(space.mesh(), "restricted_order")
+    if (key := (space.ufl_element(), space.boundary_set)) not in cache:
+        plain = standalone(space)
+        order = np.empty(plain.node_set.total_size, int)
+        order[cell_nodes(plain)] = cell_nodes(space)
+        cache[key] = order[: plain.node_set.size]
+    return cache[key]
+
+
+def cell_nodes(space: Space) -> Array:
+    """The nodes of all cells, in every layer of an extruded mesh."""
+    if not space.extruded:
+        return space.cell_node_list
+    layers = np.arange(space.mesh().layers - 1)
+    return space.cell_node_list + layers[:, None, None] * space.offset
+
+
+def restricted_entries(space: Space) -> Array:
+    """The mask of the entries that a restricted space leaves out of its equations."""
+    masks = []
+    for part in space:
+        mask = np.zeros(size(part) // part.block_size, bool)
+        for tag in sorted(part.boundary_set, key=str):
+            nodes = standalone(part).boundary_nodes(tag)
+            mask[nodes[nodes < mask.size]] = True
+        masks.append(np.repeat(mask, part.block_size))
+    return np.concatenate(masks)
+
+
+def size(space: Space) -> int:
     if is_real(space):
         return space.value_size if space.comm.rank == 0 else 0
     return sum(part.node_set.size * part.block_size for part in space)
 
 
-def spans(spaces: Sequence[Any], start: int = 0) -> list[slice]:
+def spans(spaces: Sequence[Space], start: int = 0) -> list[slice]:
     """Where each space's entries lie when they follow one another."""
     ends = np.cumsum([start, *(size(space) for space in spaces)]).tolist()
     return [slice(*pair) for pair in pairwise(ends)]
 
 
-def entries(space: Any, path: Sequence[int]) -> Array:
+def entries(space: Space, path: Path) -> Array:
     """The positions, among the space's owned entries, of those of ``.sub(i).sub(j)…``."""
     found = np.arange(size(space))
     for index in path:
         found = found[spans(space)[index]] if len(space) > 1 else found[index :: space.block_size]
-        space = space.sub(index)
+        space = subspace(space, (index,))
     return found
 
 
-def standalone(space: Any) -> Any:
-    """A space of its own that numbers its nodes as the subspace ``space`` does."""
-    if space.parent is None:
+def subspace(space: Space, path: Path) -> Space:
+    """The ``standalone`` space of ``.sub(i).sub(j)…``."""
+    for index in path:
+        space = space.sub(index) if len(space) > 1 else scalar_space(space)
+    return standalone(space)
+
+
+def standalone(space: Space) -> Space:
+    """A space with the same element that is neither restricted nor part of another."""
+    if space.parent is None and not any(part.boundary_set for part in space):
         return space
+    if len(space) > 1:
+        return fd.MixedFunctionSpace([standalone(part) for part in space])
     return fd.FunctionSpace(space.mesh(), space.ufl_element())
 
 
-def nodal_values(value: Any, space: Any) -> Array:
+def scalar_space(space: Space) -> Space:
+    """The space of one component of a vector or tensor space; any other space itself."""
+    return (
+        fd.FunctionSpace(space.mesh(), scalar_element(space.ufl_element())) if space.rank else space
+    )
+
+
+def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
     """A number or an expression at the nodes. A scalar serves for every component."""
-    if isinstance(value, Real) or (isinstance(value, fd.Constant) and not value.ufl_shape):
-        return np.full(size(space), float(value))
+    if is_number(value):
+        return np.full(size(space), number(value))
+    assert isinstance(value, ufl.classes.Expr)
     if isinstance(value, fd.Function) and value.function_space() == space:
         return read(value)
-    if isinstance(value, fd.Constant) and len(space) == 1:
-        return np.resize(value.values(), size(space))
     if len(space) > 1:
         starts = np.cumsum([0, *(part.value_size for part in space)])
         parts = []
         for part, start in zip(space, starts, strict=False):
             own = value
             if value.ufl_shape:
-                components = np.array([value[int(start) + i] for i in range(part.value_size)])
-                own = fd.as_tensor(components.reshape(part.value_shape).tolist())
+                flat = np.array([value[int(start) + i] for i in range(part.value_size)])
+                own = fd.as_tensor(flat.reshape(part.value_shape).tolist())
             parts.append(nodal_values(own, standalone(part)))
         return np.concatenate(parts)
     if value.ufl_shape != space.value_shape:
         return np.repeat(nodal_values(value, scalar_space(space)), space.block_size)
-    if is_real(space):
-        values = [float(value[i]) for i in np.ndindex(value.ufl_shape)]
-        return np.array(values[: size(space)])
+    components = [value[i] for i in np.ndindex(value.ufl_shape)]
+    if len(components) == space.block_size and all(map(is_number, components)):
+        return np.tile([number(c) for c in components], size(space) // space.block_size)
     return read(fd.Function(space).interpolate(value))
 
 
-def scalar_space(space: Any) -> Any:
-    element = space.ufl_element()
-    return fd.FunctionSpace(space.mesh(), element.sub_elements[0]) if space.value_shape else space
-
-
-def positions(space: Any) -> Array:
+def positions(space: Space) -> Array:
     """The coordinates of each entry's node."""
     mesh = space.mesh().unique()
     parts = []
     for part in space:
-        points = fd.VectorFunctionSpace(mesh, scalar_space(part).ufl_element())
+        points = fd.VectorFunctionSpace(mesh, scalar_element(part.ufl_element()))
         values = read(fd.Function(points).interpolate(fd.SpatialCoordinate(mesh)))
         parts.append(np.repeat(values.reshape(-1, mesh.geometric_dimension), part.block_size, 0))
     return np.concatenate(parts)
 
 
-def place(space: Any, badness: Array) -> str:
+def place(space: Space, badness: Array) -> str:
     """Words for where ``badness``, one number for each entry of ``space``, is largest."""
     if is_real(space):
         return "for the parameter"
+    if not is_nodal(space):
+        return "at some nodes"
     ranks = Ranks(space.comm)
     point = ranks.comm.allreduce(positions(space)[ranks.peak(1.0 * badness)].sum(axis=0))
     return "at x = (" + ", ".join(f"{value + 0.0:.4g}" for value in point) + ")"

@@ -1,17 +1,18 @@
-"""Derivatives of the user's forms, with the user's quadrature."""
+"""Derivatives of forms, and the structure of their matrices.
+
+The forms must come from ``with_fixed_quadrature``, so that each integral names its rule.
+"""
 
 from __future__ import annotations
-
-from collections import defaultdict
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
 
 from ..declaration.expressions import depends, is_lagrange, is_real, nodes
+from .fields import standalone
 
 EMPTY = ufl.Form([])
 ARITHMETIC = tuple(
@@ -20,57 +21,30 @@ ARITHMETIC = tuple(
 )
 
 
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """``form`` with the degrees that Firedrake would estimate for it written in.
-
-    Otherwise a derivative gets an estimate of its own, and is the derivative of another form.
-    """
-    groups, fixed = defaultdict(list), []
-    for integral in form.integrals():
-        metadata = integral.metadata()
-        if "quadrature_degree" in metadata or not isinstance(
-            metadata.get("quadrature_rule", ""), str
-        ):
-            fixed.append(integral)
-        else:
-            key = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
-            groups[(*key, repr(metadata))].append(integral)
-    for group in groups.values():
-        degree = _estimated_degree(ufl.Form(group))
-        fixed += [integral.reconstruct(metadata=integral.metadata() | degree) for integral in group]
-    return ufl.Form(fixed)
+def unrestricted(form: ufl.Form) -> ufl.Form:
+    """A linear form with rows also for the nodes that a restricted space leaves out."""
+    (test,) = form.arguments()
+    space = standalone(test.function_space())
+    return (
+        form
+        if space == test.function_space()
+        else ufl.replace(form, {test: fd.TestFunction(space)})
+    )
 
 
-_DEGREES: dict[str, dict[str, int]] = {}
-
-
-def _estimated_degree(form: ufl.Form) -> dict[str, int]:
-    """Metadata with the form compiler's estimate; none if a quadrature element decides."""
-    key = form.signature()
-    if key not in _DEGREES:
-        estimates = [
-            integral.metadata()["estimated_polynomial_degree"]
-            for data in compute_form_data(form).integral_data
-            for integral in data.integrals
-        ]
-        decided = any("Quadrature" in f.ufl_element().family() for f in form.coefficients())
-        _DEGREES[key] = {"quadrature_degree": max(estimates)} if estimates and not decided else {}
-    return _DEGREES[key]
-
-
-def derivative(form: ufl.Form, function: Any, direction: Any = None) -> ufl.Form:
+def derivative(form: ufl.Form, function: fd.Function, direction: Expr | None = None) -> ufl.Form:
     """The evaluated derivative; an empty form if it vanishes."""
     form = ufl.Form([i for i in form.integrals() if depends(i.integrand(), [function])])
     if form.empty():
         return EMPTY
     arity = len(form.arguments())
     if direction is None:
-        direction, arity = fd.Argument(function.function_space(), arity), arity + 1
+        direction, arity = fd.Argument(standalone(function.function_space()), arity), arity + 1
     result = expand_derivatives(ufl.derivative(form, function, direction))
     return EMPTY if result.empty() or len(result.arguments()) < arity else result
 
 
-def directions(parameter: Any) -> list[Any]:
+def directions(parameter: fd.Function) -> list[Expr]:
     """One unit vector for each component of a Function in a Real space."""
     shape = parameter.ufl_shape
     return (
@@ -80,14 +54,14 @@ def directions(parameter: Any) -> list[Any]:
     )
 
 
-def gradient_forms(form: ufl.Form, function: Any) -> list[ufl.Form]:
+def gradient_forms(form: ufl.Form, function: fd.Function) -> list[ufl.Form]:
     """One linear form, or for a Real space one functional for each component."""
     if is_real(function):
         return [derivative(form, function, unit) for unit in directions(function)]
     return [derivative(form, function)]
 
 
-def mass_factor(form: ufl.Form) -> Any:
+def mass_factor(form: ufl.Form) -> Expr | None:
     """The spatially constant ``c`` if a bilinear form is exactly ``c u v dx``, and else None."""
     test, trial = arguments = form.arguments()
     space, mesh = test.function_space(), test.function_space().mesh()

@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ..declaration.expressions import depends, inputs, is_affine, is_real, nodes
+from ..declaration.expressions import depends, has_operator, inputs, is_affine, is_real, nodes
 from ..errors import ProblemError
 from ..linalg.algebra.matrices import Matrix, stack
 from ..linalg.algebra.vectors import Array
 from . import forms
 from .assembly import Assembler, Piece
-from .fields import read
+from .interpolation import linear_map
+from .quadrature import with_fixed_quadrature
 
 
 def split_observed(form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
     """The ordinary integrals, and those that hold ``interpolate(...)``."""
-    plain: list[Any] = []
-    observed: list[Any] = []
-    for integral in form.integrals():
-        found = any(
-            isinstance(n, ufl.classes.BaseFormOperator) for n in nodes(integral.integrand())
-        )
-        (observed if found else plain).append(integral)
+    plain = [i for i in form.integrals() if not has_operator(i.integrand())]
+    observed = [i for i in form.integrals() if has_operator(i.integrand())]
     return ufl.Form(plain), ufl.Form(observed)
 
 
@@ -37,7 +32,9 @@ class Observed:
     ``w``, and ``E`` completes the chain rule.
     """
 
-    def __init__(self, assembler: Assembler, form: ufl.Form, unknowns: Sequence[Any]) -> None:
+    def __init__(
+        self, assembler: Assembler, form: ufl.Form, unknowns: Sequence[fd.Function]
+    ) -> None:
         state, *controls = unknowns
         operators = dict.fromkeys(
             n for n in nodes(form) if isinstance(n, ufl.classes.BaseFormOperator)
@@ -57,7 +54,7 @@ class Observed:
         assembler.unknowns |= set(stand_ins.values())
         samples = {w: op.ufl_operands[0] for op, w in stand_ins.items()}
         maps = {
-            w: assembler.linear_map(sample, state, w.function_space())
+            w: linear_map(assembler, sample, state, w.function_space())
             for w, sample in samples.items()
             if depends(sample, [state])
         }
@@ -68,7 +65,7 @@ class Observed:
             assembler.invalidate(samples)
 
         self.update = assembler.piece(update, (x for s in samples.values() for x in inputs(s)))
-        form = forms.with_fixed_quadrature(form)
+        form = with_fixed_quadrature(form)
         first = {w: forms.gradient_forms(form, w) for w in maps}
         self._value = assembler.scalar(form)
         self._gradients = [(E, assembler.vector(first[w], w)) for w, E in maps.items()]
@@ -84,7 +81,7 @@ class Observed:
         self.update()
         return self._value()
 
-    def gradient(self) -> Any:
+    def gradient(self) -> Array | float:
         self.update()
         return sum(E().mult_transpose(gradient()) for E, gradient in self._gradients)
 
@@ -96,9 +93,11 @@ class Observed:
 class Functional:
     """The value and gradient of a form at the values that the unknowns now hold."""
 
-    def __init__(self, assembler: Assembler, form: ufl.Form, unknowns: Sequence[Any]) -> None:
+    def __init__(
+        self, assembler: Assembler, form: ufl.Form, unknowns: Sequence[fd.Function]
+    ) -> None:
         plain, observed = split_observed(form)
-        self.form = forms.with_fixed_quadrature(plain)
+        self.form = with_fixed_quadrature(plain)
         self.observed = None if observed.empty() else Observed(assembler, observed, unknowns)
         self.sources = inputs(form)
         self._value = assembler.scalar(plain)
@@ -117,7 +116,7 @@ class Functional:
 
 
 def hessian_blocks(
-    assembler: Assembler, first: Sequence[list[ufl.Form]], unknowns: Sequence[Any]
+    assembler: Assembler, first: Sequence[list[ufl.Form]], unknowns: Sequence[fd.Function]
 ) -> tuple[Piece[Matrix], Piece[Matrix], Piece[Matrix]]:
     """``L_yy``, ``L_yu`` and ``L_uu`` from the first derivatives of a Lagrangian."""
     order = sorted(range(len(unknowns)), key=lambda i: is_real(unknowns[i]))
@@ -138,7 +137,3 @@ def hessian_blocks(
 
     controls = range(1, len(unknowns))
     return joined([0], [0]), joined([0], controls), joined(controls, controls)
-
-
-def load_vector(loads: Sequence[Any]) -> Any:
-    return sum(float(load.weights()[0]) * read(load.components()[0]) for load in loads)

@@ -4,27 +4,37 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..declaration.constraints import Bounds, NormBound
-from ..declaration.expressions import has_kink, inputs, is_lagrange, is_real
-from ..declaration.problem import Problem
+from .. import upstream
+from ..declaration.constraints import Bounds, Constraint, IntegralBounds
+from ..declaration.expressions import has_kink, is_lagrange, is_real
+from ..declaration.statement import Statement
 from ..errors import ProblemError
 from ..linalg.algebra.blocks import Blocks, Structure
 from ..linalg.algebra.matrices import Matrix, stack
 from ..linalg.algebra.vectors import Array, Layout, Ranks
 from . import forms, nullspaces, transfer
-from .assembly import Assembler, checksum
-from .constraints import DiscreteConstraint, IntegralConstraint, NodalConstraint, NormConstraint
-from .control_bounds import ControlBounds, check_order
+from .assembly import Assembler
+from .constraints import (
+    DiscreteConstraint,
+    ExpressionConstraint,
+    IntegralConstraint,
+    NodalConstraint,
+    NormConstraint,
+)
+from .constraints.points import points_of
+from .control_bounds import ControlBounds, moving_entries
 from .dirichlet import Dirichlet
-from .fields import read, size, spans, write
-from .functionals import Functional, hessian_blocks, load_vector
+from .fields import read, size, spans, standalone, write
+from .functionals import Functional, hessian_blocks
+from .intervals import check_order
+from .loads import Loads
+from .quadrature import with_fixed_quadrature
 
 
 @dataclass(frozen=True)
@@ -40,70 +50,90 @@ class Point:
 
 
 class Model:
-    """One problem on one mesh. It is kept between solves, and assembles only what changed."""
+    """One problem on one mesh. It is kept between solves, and assembles only what changed.
+
+    It follows the values of all data. What ``premises`` lists must stay as it was.
+    """
 
     @PETSc.Log.EventDecorator("ocp.discretise")
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Statement) -> None:
         self.problem, self.ranks = problem, Ranks(problem.mesh.comm)
-        self.geometry = checksum(problem.mesh.coordinates)
-        self.space = space = problem.state.function_space()
-        self.adjoint = fd.Function(space, name="adjoint")
+        self.space = space = standalone(problem.state.function_space())
+        self.adjoint = fd.Function(problem.state.function_space(), name="adjoint")
         self.functions = (*problem.unknowns, self.adjoint)
         self.spans = spans([function.function_space() for function in self.functions])
         self.layout = Layout(size(space), self.spans[-1].start - size(space))
+        self._fields = spans([part for f in problem.unknowns for part in f.function_space()])
+        self.peaks = np.zeros(len(self._fields))  # each field's largest own entry in this solve
         self._assembler = assembler = Assembler(self.ranks, self.functions)
 
-        self._dirichlet = Dirichlet(assembler, problem)
+        self._dirichlet, self._loads = Dirichlet(assembler, problem), Loads(assembler, problem)
         self.box = ControlBounds(problem, self._dirichlet.lift())
         self.constraints = [
             self._constraint(c) for c in problem.constraints if c not in self.box.constraints
         ]
-        self._integrals = [
-            constraint
-            for constraint in self.constraints
-            if isinstance(constraint, IntegralConstraint)
-        ]
+        self._integrals = [c for c in self.constraints if isinstance(c, IntegralConstraint)]
         assembler.unknowns |= {constraint.multiplier for constraint in self._integrals}
         self._differentiate()
-        self.structure = Structure(
+        self.structure = self._structure()
+        self._checked: Matrix | None = None
+
+    def _constraint(self, constraint: Constraint) -> DiscreteConstraint:
+        problem, assembler, layout = self.problem, self._assembler, self.layout
+        if isinstance(constraint, IntegralBounds):
+            return IntegralConstraint(assembler, problem, constraint, layout)
+        if isinstance(constraint, Bounds) and problem.bounded(constraint):
+            return NodalConstraint(problem, constraint, layout)
+        points = points_of(problem, constraint, self.box.regions)
+        kind = ExpressionConstraint if isinstance(constraint, Bounds) else NormConstraint
+        return kind(assembler, problem, constraint, points, layout)
+
+    def _structure(self) -> Structure:
+        space, controls = self.space, [u.function_space() for u in self.problem.controls]
+        right, left = nullspaces.bases(self.problem)
+        return Structure(
             ranks=self.ranks,
             layout=self.layout,
             dirichlet=self._dirichlet.mask,
             lift=self._dirichlet.lift(),
-            parameters=np.concatenate(
-                [np.full(size(u.function_space()), is_real(u)) for u in problem.controls]
-            ),
-            nullspace=self.ranks.orthonormal(nullspaces.null_vectors(problem.nullspace, space)),
-            dimension=problem.mesh.topological_dimension,
+            parameters=np.concatenate([np.full(size(own), is_real(own)) for own in controls]),
+            nullspace=right,
+            transpose_nullspace=left,
+            dimension=self.problem.mesh.topological_dimension,
             block_size=space.block_size if len(space) == 1 else 1,
-            elliptic=len(space) == 1 and is_lagrange(space) and not space.finat_element.is_dg(),
+            elliptic=len(space) == 1
+            and is_lagrange(space)
+            and not upstream.is_discontinuous(space),
             prolongations=partial(transfer.prolongations, space) if len(space) == 1 else tuple,
+            control_prolongations=partial(transfer.joint_prolongations, controls),
             rigid_modes=partial(nullspaces.rigid_modes, space) if len(space) == 1 else list,
         )
-        self._checked: Matrix | None = None
-
-    def _constraint(self, constraint: Any) -> DiscreteConstraint:
-        if isinstance(constraint, Bounds):
-            return NodalConstraint(self.problem, constraint, self.layout)
-        kind = NormConstraint if isinstance(constraint, NormBound) else IntegralConstraint
-        return kind(self._assembler, self.problem, constraint, self.layout)
 
     def _differentiate(self) -> None:
-        problem, assembler = self.problem, self._assembler
-        state, unknowns = problem.state, problem.unknowns
+        problem, assembler, loads = self.problem, self._assembler, self._loads
+        state, controls, unknowns = problem.state, problem.controls, problem.unknowns
         self._cost = cost = Functional(assembler, problem.smooth_cost, unknowns)
-        self._equation = assembler.vector([problem.equation], state)
-        equation = forms.with_fixed_quadrature(problem.equation)
-        self._A, *columns = (assembler.jacobian([equation], state, f) for f in unknowns)
+        equation = forms.unrestricted(problem.equation)
+        self._equation = loads.added_to_vector(assembler.vector([equation], state))
+        equation = with_fixed_quadrature(equation)
+        self._A = assembler.jacobian([equation], state, state)
+        columns = [
+            loads.added_to_jacobian(assembler.jacobian([equation], state, u), u) for u in controls
+        ]
         self._B = assembler.derived(lambda: stack([[column() for column in columns]]), columns)
-        self.affine = not (
-            assembler.varies(self._A) or assembler.varies(self._B) or has_kink(equation, unknowns)
-        )
         self.constant_operator = not assembler.varies(self._A)
+        self.control_in_operator = not (self._A.sources | self._B.sources).isdisjoint(controls)
+        self._state_operator = (
+            self._A if self.constant_operator else assembler.jacobian([equation], state, state)
+        )
+        self.affine = self.constant_operator and not (
+            assembler.varies(self._B) or has_kink(equation, unknowns)
+        )
 
         lagrangian = cost.form
-        if not self.affine:
+        if not self.affine and not equation.empty():
             lagrangian += ufl.replace(equation, {equation.arguments()[0]: self.adjoint})
+            lagrangian += loads.lagrangian
         for constraint in self._integrals:
             lagrangian += constraint.multiplier * constraint.functional.form
         first = cost.derivatives
@@ -119,26 +149,34 @@ class Model:
             self.affine
             and not any(map(assembler.varies, hessian))
             and not has_kink(lagrangian, unknowns)
+            and not (observed and has_kink(observed.form, list(assembler.unknowns)))
         )
-        self.nonlinear_in_control = any(
-            not piece.sources.isdisjoint(problem.controls) for piece in (self._A, self._B, *hessian)
+        self.nonlinear_in_control = self.control_in_operator or any(
+            not piece.sources.isdisjoint(controls) for piece in hessian
         )
-        data = (cost.sources | inputs(equation)) - assembler.unknowns
+        data = (cost.sources | self._equation.sources) - assembler.unknowns
         self._origin = assembler.piece(self._at_origin, data)
 
     def refresh(self) -> None:
-        """Take in the present values of all data, and check them. Overwrites the unknowns."""
+        """Take in the present values of all data, and check them."""
         self._assembler.poll()
-        self.structure.lift = self._dirichlet.lift()
-        self._load(np.zeros(self.layout.size))
-        self._loads = load_vector(self.problem.loads)
-        self._boundary_values = self._dirichlet.values()
-        if not np.isfinite(self.ranks.sum(self._boundary_values)):
-            raise ProblemError("bcs: a boundary value is NaN or infinite")
-        self.box.refresh()
-        for constraint in self.constraints:
-            constraint.refresh()
-        self._check_state_bounds(self.given_nodes())
+        self.structure.lift = lift = self._dirichlet.lift()
+        if self.ranks.any(moving_entries(lift) != self.box.lifted):
+            self.box = ControlBounds(self.problem, lift)
+        start = self.read()
+        self.peaks[:] = 0
+        try:
+            self.move(np.zeros(self.layout.size))
+            self._boundary_values = self._dirichlet.values(start[self.layout.y])
+            if not np.isfinite(self.ranks.sum(self._boundary_values)):
+                raise ProblemError("bcs: a boundary value is NaN or infinite")
+            self.box.refresh()
+            for constraint in self.constraints:
+                constraint.refresh()
+            self._check_state_bounds(self.given_nodes())
+        finally:
+            self.move(start)
+        self._assembler.invalidate(constraint.multiplier for constraint in self._integrals)
 
     def release(self) -> None:
         self._assembler.forget()
@@ -150,9 +188,7 @@ class Model:
 
     def _check_state_bounds(self, given: Array) -> None:
         lower, upper = np.full(given.size, -np.inf), np.full(given.size, np.inf)
-        nodal = [
-            constraint for constraint in self.constraints if isinstance(constraint, NodalConstraint)
-        ]
+        nodal = [c for c in self.constraints if isinstance(c, NodalConstraint)]
         for constraint in nodal:
             constraint.check_dirichlet(given, self._boundary_values)
             if len(nodal) > 1:
@@ -184,8 +220,10 @@ class Model:
         for function, span in zip(self.functions, self.spans, strict=True):
             write(function, z[span])
 
-    def _load(self, z: Array) -> None:
+    def move(self, z: Array) -> None:
+        """``write``, and forget all that was assembled at the last point."""
         self.write(z)
+        self._loads.pair_with(z[self.layout.p])
         self._assembler.invalidate(self.functions)
 
     def with_control(self, z: Array, u: Array) -> Array:
@@ -193,39 +231,50 @@ class Model:
         layout, structure = self.layout, self.structure
         y = np.where(structure.dirichlet, self._boundary_values + structure.lift @ u, z[layout.y])
         p = np.where(structure.dirichlet, 0.0, z[layout.p])
-        return layout.join(structure.orthogonal(y), u, structure.orthogonal(p))
+        return layout.join(structure.orthogonal(y), u, structure.orthogonal(p, transpose=True))
 
     def _at_origin(self) -> tuple[float, Array, Array]:
-        self._load(np.zeros(self.layout.size))
+        self.move(np.zeros(self.layout.size))
         return self._cost.value(), self._cost.gradient(), self._equation()
 
     def evaluate(self, z: Array) -> tuple[float, Array]:
         """The assembled cost, without L1 terms, and equation."""
-        self._load(z)
-        return self._cost.value(), self._equation() + self._loads
+        self.move(z)
+        return self._cost.value(), self._equation()
+
+    def equation(self, z: Array) -> Array:
+        """``evaluate`` without the cost."""
+        self.move(z)
+        return self._equation()
+
+    def state_operator(self) -> Matrix:
+        """``A`` where the model now is, in storage that ``blocks`` does not share."""
+        return self._state_operator()
 
     def objective(self, z: Array) -> float:
         """The user's whole cost."""
-        self._load(z)
+        self.move(z)
         return self._cost.value() + self.ranks.dot(self.box.l1, np.abs(z[self.layout.u]))
 
     @PETSc.Log.EventDecorator("ocp.residual")
     def linearise(self, z: Array) -> Point:
         """Move the model to ``z``. A linear-quadratic problem needs only matrix products."""
         layout = self.layout
+        sizes = [max(z[f].max(initial=0), -z[f].min(initial=0)) for f in self._fields]
+        np.fmax(self.peaks, sizes, out=self.peaks)
         if self.quadratic:
             cost, slope, c = self._origin()
             gradient = self.blocks().hessian(layout, z) + slope
             cost += 0.5 * (self.ranks.dot(slope, z) + self.ranks.dot(gradient, z))
             if self._integrals:
-                self._load(z)
+                self.move(z)
         else:
             cost, c = self.evaluate(z)
             gradient = self._cost.gradient()
         A, B, p = self._A(), self._B(), z[layout.p]
         Ay, Bu = A @ z[layout.y], B @ z[layout.u]
         if self.quadratic:
-            c = c + self._loads + Ay + Bu
+            c = c + Ay + Bu
         residual = layout.join(A.mult_transpose(p), B.mult_transpose(p), c) + gradient
         return Point(z, cost, gradient, residual, Ay, Bu)
 

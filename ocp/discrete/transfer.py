@@ -6,52 +6,77 @@ graded meshes, whose levels are not nested in space, and cost far less than loca
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from itertools import repeat
 
-import FIAT
+import firedrake as fd
 import numpy as np
 import scipy.sparse
-from finat.element_factory import as_fiat_cell, create_element
-from firedrake.mg.utils import get_level
+from finat.ufl import FiniteElementBase
 from petsc4py import PETSc
 
+from .. import upstream
 from ..declaration.expressions import is_lagrange, is_real
-from ..linalg.algebra.matrices import Sparse
+from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse, stack
 from ..linalg.algebra.vectors import Array, Ranks
+from ..upstream import Space
 from .fields import scalar_space, size, spans, standalone
 
 
-def coarser(mesh: Any) -> Any:
+def coarser(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
     """The mesh that was refined to give ``mesh``, or None."""
-    hierarchy, level = get_level(mesh)
+    hierarchy, level = upstream.hierarchy_of(mesh)
     if hierarchy is None or mesh.extruded or hierarchy.fine_to_coarse_points.get(level) is None:
         return None
-    return hierarchy._meshes[int(level * hierarchy.refinements_per_level) - 1]
+    return upstream.unrefined(mesh)
 
 
-def prolongations(space: Any) -> Iterator[Sparse]:
+def prolongations(space: Space) -> Iterator[Sparse]:
     """The prolongations into ``space`` and each coarser space, as far as they exist."""
     while (mesh := coarser(space.mesh())) is not None and (matrix := prolongation(space)):
         yield matrix
-        space = space.reconstruct(mesh=mesh)
+        space = fd.FunctionSpace(mesh, space.ufl_element())
 
 
-def prolongation(space: Any) -> Sparse | None:
+def joint_prolongations(spaces: Sequence[Space]) -> Iterator[Matrix]:
+    """The prolongations of several spaces together, as far as all have them."""
+    parts, ranks = [part for space in spaces for part in space], Ranks(spaces[0].comm)
+    each = [
+        repeat(Diagonal(ranks, np.ones(size(part)))) if is_real(part) else prolongations(part)
+        for part in parts
+    ]
+    for blocks in zip(*each, strict=False):
+        yield stack(
+            [
+                [
+                    a if i == j else Matrix(ranks, (a.shape[0], b.shape[1]))
+                    for j, b in enumerate(blocks)
+                ]
+                for i, a in enumerate(blocks)
+            ]
+        )
+
+
+def prolongation(space: Space) -> Sparse | None:
     """The interpolation into one Lagrange space from the next coarser mesh, if there is one."""
-    cache = space.mesh().topology._shared_data_cache["ocp_prolongation"]
+    cache = upstream.mesh_cache(space.mesh(), "prolongation")
     key = space.ufl_element()
     if key not in cache:
-        cache[key] = _prolongation(standalone(space)) if is_lagrange(space) else None
+        cache[key] = (
+            _prolongation(standalone(space))
+            if is_lagrange(space) and coarser(space.mesh())
+            else None
+        )
     return cache[key]
 
 
 @PETSc.Log.EventDecorator("ocp.transfer")
-def _prolongation(space: Any) -> Sparse | None:
+def _prolongation(space: Space) -> Sparse | None:
     fine, ranks = scalar_space(space), Ranks(space.comm)
     mesh, parent = fine.mesh(), coarser(fine.mesh())
     coarse = fine.reconstruct(mesh=parent)
-    hierarchy, level = get_level(mesh)
+    hierarchy, level = upstream.hierarchy_of(mesh)
+    assert hierarchy is not None and parent is not None
 
     # For each owned node: one cell that holds it, its number there, and that cell's parent.
     table = fine.cell_node_list[: mesh.cell_set.size]
@@ -63,15 +88,14 @@ def _prolongation(space: Any) -> Sparse | None:
         return None
 
     # Each vertex of the cell is the centre of a vertex, edge, face or cell of the parent.
-    reference = as_fiat_cell(mesh.ufl_cell())
+    reference = upstream.reference_cell(mesh)
     topology, vertices = reference.get_topology(), np.array(reference.get_vertices())
     centres = np.array(
         [vertices[list(e)].mean(axis=0) for d in sorted(topology) for e in topology[d].values()]
     )
-    element = fine.finat_element.fiat_equivalent
-    points = [next(iter(node.get_point_dict())) for node in element.dual_basis()]
-    linear = create_element(fine.ufl_element().reconstruct(family="CG", degree=1, variant=None))
-    shape = _tabulate(linear.fiat_equivalent, points)
+    element = fine.ufl_element()
+    linear = element.reconstruct(family="CG", degree=1, variant=None)
+    shape = _tabulate(linear, upstream.reference_nodes(element))
     sources = hierarchy.fine_to_coarse_points[level]
     position, key = np.zeros((cell.size, len(vertices)), int), local
     for k in range(len(vertices)):
@@ -82,7 +106,7 @@ def _prolongation(space: Any) -> Sparse | None:
         if ranks.any(~found.any(axis=1)):
             return None
         position[rows, k] = found.argmax(axis=1)
-        key = key * len(centres) + position[:, k]
+        key = key * len(centres) + position[:, k]  # at most 27⁸ times the nodes of a hexahedron
 
     # Only a handful of distinct points of the reference cell occur.
     _, first, kind = np.unique(key, return_index=True, return_inverse=True)
@@ -100,18 +124,18 @@ def _prolongation(space: Any) -> Sparse | None:
     return Sparse.from_csr(ranks, owned, (matrix.indptr, matrix.indices, matrix.data))
 
 
-def _tabulate(element: FIAT.FiniteElement, points: Any) -> Array:
+def _tabulate(element: FiniteElementBase, points: Array) -> Array:
     """One row of basis function values for each point."""
-    values = next(iter(element.tabulate(0, points).values())).T
+    values = upstream.tabulated(element, points)
     dyadic = np.round(values * 1024) / 1024  # exact halves keep refined right angles exact
     return np.where(np.abs(values - dyadic) < 1e-14, dyadic, values)
 
 
-def transferable(space: Any) -> bool:
+def transferable(space: Space) -> bool:
     return all(is_real(part) or prolongation(part) for part in space)
 
 
-def prolong(values: Array, coarse: Any, fine: Any) -> Array:
+def prolong(values: Array, coarse: Space, fine: Space) -> Array:
     """Entries of ``coarse`` as those of the next finer space."""
     if is_real(fine):
         return values
@@ -120,13 +144,13 @@ def prolong(values: Array, coarse: Any, fine: Any) -> Array:
     )
 
 
-def inject(values: Array, fine: Any) -> Array:
+def inject(values: Array, fine: Space) -> Array:
     """Each coarse node takes the value of the fine node on it, or a mean of the nearest ones."""
     if is_real(fine):
         return values
     parts = []
     for part, span in zip(fine, spans(fine), strict=True):
-        cache = part.mesh().topology._shared_data_cache["ocp_injection"]
+        cache = upstream.mesh_cache(part.mesh(), "injection")
         if (key := part.ufl_element()) not in cache:
             sharp = _known(part).mapped(_sharpened).prune(1e-14)
             sums = sharp.mult_transpose(np.ones(sharp.shape[0]))
@@ -143,7 +167,7 @@ def _sharpened(weights: Array) -> Array:
     return weights
 
 
-def _known(space: Any) -> Sparse:
+def _known(space: Space) -> Sparse:
     matrix = prolongation(space)
     assert matrix is not None, "transferable() comes first"
     return matrix

@@ -8,18 +8,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import finat.ufl
 import firedrake as fd
 import h5py
 import numpy as np
+from mpi4py import MPI
 
 from .. import __version__
-from ..declaration.expressions import is_real, mesh_of
+from ..declaration.expressions import mesh_of
 from ..declaration.names import names_of, set_names
-from ..discrete.fields import read, write
 from ..errors import ProblemError
 from ..solution import Multiplier, Solution
+from ..upstream import require_real_double
 from .files import PathLike, on_root, replacing
+from .stored_fields import StoredFields
 
 FORMAT = 1
 PLAIN = (
@@ -52,49 +53,6 @@ def describe(result: Solution) -> dict[str, Any]:
     }
 
 
-class _Fields:
-    """Puts values into a checkpoint and gets them back, by way of JSON descriptions."""
-
-    def __init__(self, file: fd.CheckpointFile, mesh: Any) -> None:
-        self.file, self.mesh, self.count = file, mesh, 0
-
-    def put(self, value: Any) -> Any:
-        if not isinstance(value, fd.Function):
-            return value
-        entry: dict[str, Any] = {"name": value.name()}
-        if is_real(value):
-            return entry | {"values": value.dat.data_ro.ravel(), "shape": value.ufl_shape}
-        space, element = value.function_space(), value.ufl_element()
-        if element.family() == "Quadrature":  # stored as one vector for each cell
-            entry["quadrature"] = element.degree(), element.quadrature_scheme()
-            space = fd.VectorFunctionSpace(
-                self.mesh, "DG", 0, dim=space.finat_element.space_dimension()
-            )
-        elif len(space) == 1:
-            space = fd.FunctionSpace(self.mesh, element)
-        entry["field"], self.count = f"field_{self.count}", self.count + 1
-        self.file.save_function(write(fd.Function(space, name=entry["field"]), read(value)))
-        return entry
-
-    def get(self, entry: Any) -> Any:
-        if not isinstance(entry, dict):
-            return entry
-        if "values" in entry:
-            space = fd.FunctionSpace(self.mesh, "R", 0)
-            if entry["shape"]:
-                space = fd.VectorFunctionSpace(self.mesh, "R", 0, dim=entry["shape"][0])
-            return write(fd.Function(space, name=entry["name"]), np.array(entry["values"]))
-        function = self.file.load_function(self.mesh, entry["field"])
-        if "quadrature" in entry:
-            degree, scheme = entry["quadrature"]
-            element = finat.ufl.FiniteElement(
-                "Quadrature", self.mesh.ufl_cell(), degree, quad_scheme=scheme
-            )
-            function = write(fd.Function(fd.FunctionSpace(self.mesh, element)), read(function))
-        function.rename(entry["name"])
-        return function
-
-
 def _checksum(file: h5py.File) -> int:
     sums: list[int] = []
 
@@ -113,7 +71,7 @@ def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) ->
     with replacing(mesh.comm, path) as temporary:
         with fd.CheckpointFile(str(temporary), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
-            put = _Fields(file, mesh).put
+            put = StoredFields(file, mesh).put
             record = describe(result) | {
                 "mesh": mesh.name,
                 "names": [[*key, tag] for key, tag in names_of(mesh).items()],
@@ -140,13 +98,13 @@ def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) ->
         on_root(mesh.comm, finish)
 
 
-def _damaged(path: Path, reason: Any) -> ProblemError:
+def _damaged(path: Path, reason: Exception | str) -> ProblemError:
     return ProblemError(
         f"{path} is corrupt, or is no ocp result ({reason}); restore a copy, or solve again"
     )
 
 
-def read_record(path: PathLike, comm: Any) -> dict[str, Any]:
+def read_record(path: PathLike, comm: MPI.Comm) -> dict[str, Any]:
     """The JSON record, once the file has proved whole."""
     path = Path(path)
 
@@ -170,14 +128,15 @@ def read_record(path: PathLike, comm: Any) -> dict[str, Any]:
     return on_root(comm, checked)
 
 
-def load(path: PathLike, comm: Any = fd.COMM_WORLD) -> Solution:
+def load(path: PathLike, comm: MPI.Comm = fd.COMM_WORLD) -> Solution:
     """Read what ``Result.save`` wrote, on any number of ranks. The fields get a new mesh."""
+    require_real_double()
     record = read_record(path, comm)
     try:
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(record["mesh"])
             set_names(mesh, {(kind, name): tag for kind, name, tag in record["names"]})
-            get = _Fields(file, mesh).get
+            get = StoredFields(file, mesh).get
             controls = [get(entry) for entry in record["controls"]]
             return Solution(
                 state=get(record["state"]),

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ...discrete.constraints import NodalConstraint
+from ...discrete.constraints import DiscreteConstraint, NodalConstraint
 from ...discrete.model import Model
 from ...linalg.algebra.vectors import Array, Ranks
 
@@ -35,7 +34,7 @@ class Gaps:
             x for x in model.constraints if isinstance(x, NodalConstraint)
         ]
         numbers, given = np.arange(self.layout.states), model.given_nodes()
-        columns: list[Any] = []
+        columns: list[tuple[Array, ...]] = []
         for number, constraint in enumerate(self.constraints):
             own, values = numbers[constraint.entries], constraint.values(z)
             room = 1e-12 * self.ranks.max(np.abs(values))
@@ -79,9 +78,9 @@ class Gaps:
         """``z`` with its state moved so that no gap, Dirichlet nodes apart, is below ``least``."""
         return z + self.derivative_transpose(np.maximum(least - self.of(z), 0) * self._movable)
 
-    def multipliers(self, masses: Array) -> dict[Any, Array]:
-        """The multiplier density of each limit, given the multiplier's mass at each gap."""
-        multipliers = {}
+    def multipliers(self, masses: Array) -> dict[DiscreteConstraint, Array]:
+        """The multiplier density of each constraint, given the multiplier's mass at each gap."""
+        multipliers: dict[DiscreteConstraint, Array] = {}
         for number, constraint in enumerate(self.constraints):
             own = self._owner == number
             total = np.bincount(

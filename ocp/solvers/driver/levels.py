@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ...declaration.advice import warn_of_overshoot
 from ...declaration.problem import Problem
+from ...declaration.validation import check_boundary_values
 from ...discrete import transfer
-from ...discrete.assembly import checksum
 from ...discrete.coarsening import Coarsened, can_coarsen
-from ...discrete.constraints import IntegralConstraint, NodalConstraint
+from ...discrete.constraints import DiscreteConstraint, IntegralConstraint
 from ...discrete.fields import read
 from ...discrete.model import Model
+from ...discrete.premises import premises
 from ...errors import ProblemError
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import Array, Ranks
 from ...linalg.kkt.system import NewtonSystem
-from ...result import Result
+from ...solution import Solution
 from ..core.method import Solver, Step
+
+ALL_ACTIVE = 0.99  # the interpolated sign at a node whose parents are all active, but for rounding
 
 
 @dataclass
@@ -28,7 +32,7 @@ class Start:
     z: Array
     warm: bool = False  # z holds an adjoint
     path: dict[str, Any] = field(default_factory=dict)
-    multipliers: dict[Any, Array] = field(default_factory=dict)
+    multipliers: dict[DiscreteConstraint, Array] = field(default_factory=dict)
 
 
 class Level:
@@ -44,15 +48,22 @@ class Level:
 
     @staticmethod
     def of(problem: Problem) -> Level:
-        """The problem's level from an earlier solve, unless its mesh has moved since."""
-        level = problem._cache.get("level")
-        if not level or level.model.ranks.any(
-            level.model.geometry != checksum(problem.mesh.coordinates)
-        ):
+        """The problem's level from an earlier solve, unless its premises have changed."""
+        check_boundary_values(problem)
+        cache, now = problem._cache, premises(problem)
+        if not cache:
+            warn_of_overshoot(problem)
+        if Ranks(problem.mesh.comm).any(cache.get("premises") != now):
+            Level.discard(problem)  # the old level's memory goes first
             twin = copy(problem)  # with no way back to the cache, so memory is freed at once
             object.__setattr__(twin, "_cache", {})
-            level = problem._cache["level"] = Level(twin)
-        return level
+            cache.update(level=Level(twin), premises=now)
+        return cache["level"]
+
+    @staticmethod
+    def discard(problem: Problem) -> None:
+        """Let the next solve keep nothing of the earlier ones."""
+        problem._cache.update(level=None, premises=None)
 
     def system(self, solver: Solver) -> NewtonSystem:
         prefix = "ocp_" if solver.options_prefix is None else solver.options_prefix
@@ -85,7 +96,7 @@ class Level:
             step.z, True, step.path if type(earlier) is type(solver) else {}, step.multipliers
         )
 
-    def saved_start(self, saved: Result) -> Start:
+    def saved_start(self, saved: Solution) -> Start:
         model, functions = self.model, [saved.state, *saved.controls, saved.adjoint]
         if [f.ufl_element() for f in functions] != [f.ufl_element() for f in model.functions] or (
             len(saved._multipliers) != len(model.problem.constraints)
@@ -93,16 +104,18 @@ class Level:
             raise ProblemError(
                 "the checkpoint has other spaces or constraints; run without --resume"
             )
-        multipliers: dict[Any, Array] = {}
+        multipliers: dict[DiscreteConstraint, Array] = {}
         for constraint in model.constraints:
             net = saved.multiplier(model.problem.constraints.index(constraint.declaration))
-            if isinstance(constraint, NodalConstraint | IntegralConstraint):
+            if constraint.space is not None or isinstance(constraint, IntegralConstraint):
                 multipliers[constraint] = np.array([net]) if isinstance(net, float) else read(net)
         return Start(np.concatenate([read(f) for f in functions]), True, saved._path, multipliers)
 
     @PETSc.Log.EventDecorator("ocp.transfer")
     def coarser(self) -> Level | None:
         """The next level down, holding this one's present data and unknowns."""
+        if self._coarse is not None and not self._coarse[0].is_current():
+            self._coarse = None
         if self._coarse is not None:
             self._coarse[0].update()
         elif can_coarsen(self.model.problem):
@@ -119,16 +132,15 @@ class Level:
         z[u] = np.where(self.model.box.used, self.model.box.clip(z[u]), cold[u])
         multipliers = {}
         for old, new in zip(coarse.model.constraints, self.model.constraints, strict=True):
-            force = step.multipliers.get(old)
-            if force is not None and isinstance(old, IntegralConstraint):
-                multipliers[new] = force
-            elif (
-                force is not None
-                and isinstance(old, NodalConstraint)
-                and isinstance(new, NodalConstraint)
-            ):
+            if (known := step.multipliers.get(old)) is None:
+                continue
+            if isinstance(old, IntegralConstraint):
+                multipliers[new] = known
+            elif old.space is not None and new.space is not None:
                 # A new node is expected to be active only if all that it comes from are.
-                inside = transfer.prolong(np.sign(force), old.space, new.space)
-                force = transfer.prolong(force, old.space, new.space) * (np.abs(inside) > 0.99)
-                multipliers[new] = force * np.isfinite(np.where(force > 0, new.upper, new.lower))
+                inside = transfer.prolong(np.sign(known), old.space, new.space)
+                guess = transfer.prolong(known, old.space, new.space) * (
+                    np.abs(inside) > ALL_ACTIVE
+                )
+                multipliers[new] = guess * np.isfinite(np.where(guess > 0, new.upper, new.lower))
         return Start(z, True, step.path, multipliers)

@@ -7,64 +7,77 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...discrete.fields import standalone, write
+from ...declaration.constraints import Constraint
+from ...discrete import plain
+from ...discrete.fields import write
+from ...discrete.intervals import bounded_space
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
-from ...solution import Multiplier
+from ...solution import Claims, Multiplier
 from ..core.method import Step
 from ..core.workspace import Workspace
 
 
-def bound_multipliers(work: Workspace, point: Point, force: Array | None) -> tuple[Array, Array]:
-    """The densities of the lower and upper multipliers: what is left of the gradient at a bound."""
-    box, u = work.box, point.z[work.layout.u]
-    gradient = work.gradient(point, force)
+def bound_multipliers(work: Workspace, point: Point, terms: Array | None) -> tuple[Array, Array]:
+    """The densities of the lower and upper multipliers: what is left of the gradient at a bound.
+
+    ``terms`` is what the other constraints add to the Lagrangian's gradient.
+    """
+    box, u, gradient = work.box, point.z[work.layout.u], work.gradient(point, terms)
     upward = -gradient - box.l1 * np.where(u < 0, -1, 1)
     downward = gradient - box.l1 * np.where(u > 0, -1, 1)
-    lower, upper = (
-        np.maximum(downward, 0) * (u <= box.lower),
-        np.maximum(upward, 0) * (u >= box.upper),
-    )
+    lower = np.maximum(downward, 0) * (u <= box.lower)
+    upper = np.maximum(upward, 0) * (u >= box.upper)
     return lower / box.mass, upper / box.mass
 
 
-def _step_multipliers(work: Workspace, step: Step) -> tuple[Array, Array]:
-    point, force = work.model.linearise(step.z), np.zeros(step.z.size)
-    for constraint, values in step.multipliers.items():
+def _constraint_terms(step: Step) -> Array:
+    terms = np.zeros(step.z.size)
+    for constraint, multiplier in step.multipliers.items():
         constraint.values(step.z)  # an integral's derivative is that of its last evaluation
-        force += constraint.derivative_transpose(values)
-    return bound_multipliers(work, point, force)
+        terms += constraint.derivative_transpose(multiplier)
+    return terms
+
+
+def _multipliers(work: Workspace, point: Point, step: Step) -> list[Multiplier]:
+    problem, box = work.model.problem, work.box
+    found: dict[Constraint, Multiplier] = {}
+    for constraint in work.model.constraints:
+        values = step.multipliers.get(constraint, np.zeros(constraint.weights.shape))
+        declared = constraint.declaration
+        found[declared] = Multiplier(str(declared), constraint.reported(values))
+    if box.constraints:
+        both = step.bounds or bound_multipliers(work, point, _constraint_terms(step))
+        for bounds, (lower, upper) in box.multipliers(*both).items():
+            space = bounded_space(problem, bounds)
+            sides = [write(fd.Function(space), v) if step.bounds else None for v in (lower, upper)]
+            net = write(fd.Function(space), upper - lower)
+            found[bounds] = Multiplier(str(bounds), net, sides[0], sides[1], box.owner(bounds))
+    return [found[constraint] for constraint in problem.constraints]
 
 
 def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
     """The fields of ``Result`` that depend on the iterate. The model is left there."""
-    model, problem = work.model, work.model.problem
+    model, problem, box = work.model, work.model.problem, work.box
     state, *controls, adjoint = (
         write(fd.Function(function.function_space(), name=function.name()), step.z[span])
         for function, span in zip(model.functions, model.spans, strict=True)
     )
-    found = {}
-    for constraint in model.constraints:
-        force = step.multipliers.get(constraint)
-        force = np.zeros(constraint.weights.shape) if force is None else force
-        found[constraint.declaration] = Multiplier(
-            str(constraint.declaration), constraint.reported(force)
-        )
-    if work.box.constraints:
-        shares = work.box.multipliers(*(step.bounds or _step_multipliers(work, step)))
-        for constraint, (lower, upper) in shares.items():
-            space = standalone(constraint.function.function_space())
-            sides = [write(fd.Function(space), v) if step.bounds else None for v in (lower, upper)]
-            net = write(fd.Function(space), upper - lower)
-            found[constraint] = Multiplier(
-                str(constraint), net, sides[0], sides[1], work.box.owner(constraint)
-            )
+    point = model.linearise(step.z)
+    multipliers = _multipliers(work, point, step)
+    model.move(step.z)
+    sparsity = work.ranks.dot(box.l1, np.abs(step.z[work.layout.u]))
     return {
         "state": state,
         "control": controls if isinstance(problem.control, list) else controls[0],
         "adjoint": adjoint,
-        "objective": model.objective(step.z),
-        "_multipliers": [found[constraint] for constraint in problem.constraints],
-        "_regions": work.box.regions,
+        "objective": plain.smooth_cost(problem) + sparsity,
+        "_multipliers": multipliers,
+        "_regions": box.regions,
         "_constraints": problem.constraints,
+        "_claims": Claims(
+            point.cost + sparsity,
+            [work.ranks.max(peak) for peak in model.peaks],
+            [box.used[span] for span in box.spans],
+        ),
     }

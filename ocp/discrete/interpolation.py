@@ -1,0 +1,78 @@
+"""The matrices of expressions that are affine in a Function, interpolated as Firedrake does."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import BrokenElement
+from ufl.classes import Conditional, Derivative, Expr, GeometricQuantity, SpatialCoordinate
+
+from .. import upstream
+from ..declaration.expressions import inputs, is_real, nodes, slope
+from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse
+from ..linalg.algebra.vectors import Ranks
+from ..upstream import Space
+from .assembly import Assembler, Piece
+from .fields import read, size, standalone, write
+from .forms import directions
+
+
+def linear_map(
+    assembler: Assembler, expression: Expr, source: fd.Function, target: Space
+) -> Piece[Matrix]:
+    """The derivative by ``source`` of ``expression``, interpolated in ``target``."""
+    ranks, space = assembler.ranks, standalone(source.function_space())
+    if is_real(source):
+        slopes = [slope(expression, source, unit) for unit in directions(source)]
+        return assembler.piece(
+            lambda: Sparse.from_columns(
+                ranks, [read(fd.Function(target).interpolate(s)) for s in slopes]
+            ),
+            (item for s in slopes for item in inputs(s)),
+        )
+    if expression is source and space == target:
+        return assembler.piece(lambda: Diagonal(ranks, np.ones(size(target))), ())
+    linear = slope(expression, source, fd.TrialFunction(space))
+    if isinstance(linear, ufl.classes.Zero):
+        return assembler.piece(lambda: Matrix(ranks, (size(target), size(space))), ())
+    matrix = _direct if upstream.is_discontinuous(target) or _continuous(linear) else _by_cells
+    return assembler.piece(
+        lambda: matrix(ranks, linear, target).pruned().simplified(), inputs(linear)
+    )
+
+
+def _continuous(expression: Expr) -> bool:
+    """Whether the cells around a node surely agree on the expression's value."""
+
+    def smooth(node: Expr) -> bool:
+        if isinstance(node, fd.Function | ufl.Argument):
+            return all(part.ufl_element() in ufl.H1 for part in node.function_space())
+        if isinstance(node, SpatialCoordinate):
+            return node.ufl_domains()[0].ufl_coordinate_element() in ufl.H1
+        return not isinstance(node, Derivative | GeometricQuantity | Conditional)
+
+    return all(map(smooth, nodes(expression)))
+
+
+def _direct(ranks: Ranks, linear: Expr, target: Space) -> Sparse:
+    return Sparse(ranks, fd.assemble(fd.interpolate(linear, target), mat_type="aij").petscmat)
+
+
+def _by_cells(ranks: Ranks, linear: Expr, target: Space) -> Sparse:
+    """Where cells disagree, a Function takes one's value, but Firedrake's matrix holds them all.
+
+    So this interpolates in each cell by itself, and asks Firedrake which cell each node takes.
+    """
+    element, mesh = target.ufl_element(), target.mesh()
+    if mesh.ufl_cell() == ufl.hexahedron:  # which has no broken elements
+        variant = "equispaced" if element.variant() == "equispaced" else "gll"
+        broken = fd.FunctionSpace(mesh, element.reconstruct(family="DQ", variant=variant))
+    else:
+        broken = fd.FunctionSpace(mesh, BrokenElement(element))
+    first, rows = ranks.offsets(size(broken))[ranks.comm.rank], size(target)
+    numbers = write(fd.Function(broken), first + np.arange(size(broken), dtype=float))
+    taken = np.rint(read(fd.Function(target).interpolate(numbers)))
+    csr = np.arange(rows + 1), taken, np.ones(rows)
+    choice = Sparse.from_csr(ranks, (rows, size(broken)), csr)
+    return Sparse(ranks, choice.mat.matMult(_direct(ranks, linear, broken).mat))

@@ -1,0 +1,42 @@
+"""The user's own forms, as plain Firedrake evaluates them for what the unknowns now hold.
+
+Nothing here is cached, rewritten or shared with ``Model``, so that each can check the other.
+"""
+
+from __future__ import annotations
+
+import firedrake as fd
+
+from .. import upstream
+from ..declaration.statement import Statement
+from ..linalg.algebra.vectors import Array
+from .fields import read, restricted_entries, view
+from .loads import load_vector
+
+
+def residual(problem: Statement) -> Array:
+    """All rows of ``pde``, also those that a boundary condition replaces."""
+    integrals = view(upstream.assemble(problem.equation))
+    return integrals + load_vector(problem.loads) if problem.loads else integrals
+
+
+def smooth_cost(problem: Statement) -> float:
+    form = problem.smooth_cost
+    return 0.0 if form.empty() else float(upstream.assemble(form))
+
+
+def free_rows(problem: Statement) -> Array:
+    """The mask of the rows of ``pde`` that must vanish."""
+    space = problem.state.function_space()
+    marks = fd.Function(space)
+    for bc in problem.bcs:
+        bc.set(marks, 1.0)
+    return (view(marks) == 0) & ~restricted_entries(space)
+
+
+def boundary_misfit(problem: Statement) -> Array:
+    """What applying ``bcs`` would add to the state."""
+    applied = problem.state.copy(deepcopy=True)
+    for bc in problem.bcs:
+        bc.apply(applied)
+    return view(applied) - read(problem.state)

@@ -1,0 +1,86 @@
+"""Where a control acts, and so which of its nodes are unknowns."""
+
+from __future__ import annotations
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .. import upstream
+from ..declaration.constraints import IntegralBounds
+from ..declaration.expressions import depends, is_real, nodes
+from ..declaration.measures import Region, measures_on, resolve_form, whole
+from ..declaration.statement import Statement
+from ..errors import ProblemError
+from ..linalg.algebra.vectors import Array, Ranks
+from . import forms
+from .fields import read, restricted_entries, size, standalone, write
+from .masses import nodal_weights
+
+UNSEEN = 1e-11  # a smaller derivative, over the largest, is rounding
+
+
+def support(problem: Statement, control: fd.Function, lifted: Array) -> tuple[Array, list[Region]]:
+    """The control's lumped mass, which is zero at nodes that nothing touches, and its regions.
+
+    The mass is that of the cells where the control appears; failing that, of the facets.
+    ``lifted`` marks the entries that move a boundary value.
+    """
+    mesh, space, ranks = problem.mesh, control.function_space(), Ranks(problem.mesh.comm)
+    integrals = _integrals_with(problem, control)
+    found = dict.fromkeys((i.integral_type(), i.subdomain_id()) for i in integrals)
+    regions = [r for r in found if r[1] == "everywhere" or (r[0], "everywhere") not in found]
+    cells = [region for region in regions if region[0] == "cell"]
+    mass = nodal_weights(space, measures_on(mesh, cells))
+    if facets := [region for region in regions if region not in cells]:
+        mass = np.where(mass > 0, mass, nodal_weights(space, measures_on(mesh, facets)))
+        lifted = lifted | _differentiated_on_facets(integrals, control, mass == 0)
+    for kind in ("exterior", "cell", "interior"):
+        if ranks.any(missing := lifted & (mass == 0)):
+            weights = nodal_weights(space, measures_on(mesh, whole(mesh, kind)))
+            mass = np.where(missing, weights, mass)
+    mass[restricted_entries(space)] = 0
+    if not ranks.any(mass):
+        raise ProblemError(
+            f"control: {control.name()} appears only in an empty region, or in a boundary "
+            "condition that a later one overrides; check the measures and tags"
+        )
+    return mass, cells or regions or whole(mesh, "exterior")
+
+
+def _integrals_with(problem: Statement, control: fd.Function) -> list[ufl.Integral]:
+    found = [problem.equation, problem.smooth_cost]
+    found += [
+        resolve_form(c.form, str(c)) for c in problem.constraints if isinstance(c, IntegralBounds)
+    ]
+    return [i for form in found for i in form.integrals() if depends(i.integrand(), [control])]
+
+
+def _differentiated_on_facets(
+    integrals: list[ufl.Integral], control: fd.Function, candidates: Array
+) -> Array:
+    """Which ``candidates`` a derivative on a facet sees, as a normal one does from inside.
+
+    Each such integral is differentiated where the control and the test function are random.
+    """
+    ranks, seen = Ranks(control.comm), np.zeros(candidates.size, bool)
+    if is_real(control) or not ranks.any(candidates):
+        return seen
+    for integral in integrals:
+        derivatives = [
+            n for n in nodes(integral.integrand()) if isinstance(n, ufl.classes.Derivative)
+        ]
+        if integral.integral_type() == "cell" or not any(
+            depends(n, [control]) for n in derivatives
+        ):
+            continue
+        form = ufl.Form([integral])
+        random = {}
+        for old in (*form.arguments(), *form.coefficients()):
+            space = standalone(old.function_space())
+            random[old] = write(fd.Function(space), ranks.random(size(space)))
+        gradient = forms.derivative(ufl.replace(form, random), random[control])
+        if not gradient.empty():
+            sizes = np.nan_to_num(np.abs(read(upstream.assemble(gradient))))
+            seen |= sizes > UNSEEN * ranks.max(sizes)
+    return seen & candidates
