@@ -23,7 +23,7 @@ def unit_mesh(dimension, n, hierarchy=True):
 def fields(mesh, degree=1):
     """State, control, test function and the target: a hill beside a valley, about 1.5 high."""
     V, (first, *others) = fd.FunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
-    target = sin(2 * pi * first) * (1 + others[0])
+    target = sin(6 * first) * (1 + others[0])
     for coordinate in others:
         target *= sin(pi * coordinate)
     y, u = fd.Function(V, name="y"), fd.Function(V, name="u")
@@ -88,10 +88,10 @@ class Case:
 
 gradient = source(lambda y, u: ocp.NormBound(grad(y), 4.0))
 state = source(lambda y, u: ocp.Bounds(y, -0.6, 0.6))
-both = source(lambda y, u: [ocp.Bounds(u, -40, 40), ocp.Bounds(y, -0.6, 0.6)])
+both = source(lambda y, u: [ocp.Bounds(u, -30, 30), ocp.Bounds(y, -0.5, 0.5)])
 smooth = source(lambda y, u: [], h1=True)
 quadratic = source(lambda y, u: ocp.Bounds(u, -40, 40), degree=2)
-bang_bang = source(lambda y, u: ocp.Bounds(u, -20, 20), alpha=0)
+bang_bang = source(lambda y, u: ocp.Bounds(u, -10, 10), alpha=0)
 
 CASES = {
     "gradient": Case("Gradient bound", gradient, 2, 256, 30, "cone_program"),

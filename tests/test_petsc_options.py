@@ -12,6 +12,7 @@ ROUTES = {
     "algebraic": ("control_bound", 21, {"pc_type": "mg"}, "inverse: algebraic multigrid"),
     "MUMPS": ("control_bound", 16, {}, "inverse: mumps"),
     "three fields": ("coefficient", 8, {}, "third field"),
+    "three-field cycle": ("coefficient", 48, {}, "smoother of the control"),
     "border": ("parameters", 8, {}, "dense rows"),
     "fallback": ("control_bound", 16, {"pc_type": "jacobi", "ksp_max_it": 2}, "ocp_fallback_"),
 }

@@ -42,9 +42,17 @@ class ControlHessian:
 
     @cached_property
     def weights(self) -> Array:
-        """The inverse of the lumped matrix; zero at held controls."""
+        """The inverse of a diagonal matrix that bounds ``L`` above; zero at held controls."""
         lumped = self.diagonal if self.is_diagonal else abs(self.L) @ self.free
         return self.free / np.where(self.free, lumped, 1.0)
+
+    @cached_property
+    def lumped_inverse(self) -> Array:
+        """``weights``, scaled to invert ``L`` on smooth functions if it has negative entries."""
+        if not isinstance(self.L, Sparse) or self.is_diagonal or self.L.is_nonnegative:
+            return self.weights
+        sums = self.L @ self.free * self.free
+        return self.weights * (self.ranks.sum(sums) / self.ranks.dot(self.weights, sums**2))
 
     def solve(self, residual: Array) -> Array:
         """``L⁻¹ residual``: exact if it is diagonal, and close if it is mass-like.

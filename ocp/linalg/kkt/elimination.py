@@ -17,7 +17,9 @@ from .control_hessian import MASS_STEPS, ControlHessian
 from .routes import Routes
 
 ROUNDED_ZERO = 1e-15  # what rounding leaves of the zeros that right angles give, over A's size
-SAME_SIGN = 1 - 1e-12  # a column's sum over the sum of its sizes, if it does not change sign
+# How much of B must be left if each column is summed: 1 for P1 masses, 0.9 and 0.6 for P2 ones on
+# triangles and tetrahedra, and nothing if B takes a derivative.
+LUMPABLE = 0.5
 
 
 class Elimination:
@@ -35,6 +37,7 @@ class Elimination:
         self.routes = Routes(structure, options)
         self.inverse: Inverse
         self._two: TwoFieldInverse | None = None
+        self._three: ThreeFieldInverse
         self._remember = Memo()
 
     def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
@@ -52,7 +55,7 @@ class Elimination:
             self.inverse = self._two = routes.cycle(A) if multigrid else routes.two_fields
             self._two.update(H, A, C, self.units)
         else:
-            self._three: ThreeFieldInverse = routes.three_fields
+            self._three = routes.three_field_cycle(A) if multigrid else routes.three_fields
             self.inverse, self._two = self._three, None
             self._three.update(blocks, free, self.units)
 
@@ -92,17 +95,13 @@ class Elimination:
 
     def _without_controls(self) -> tuple[Matrix, Matrix, Matrix]:
         """``H``, ``A`` and ``C`` of the Schur complement, for ``W``, the lumped ``L⁻¹``."""
-        blocks, weights = self._blocks, self.controls.weights
+        blocks, weights = self._blocks, self.controls.lumped_inverse
         H, A, B, Lyu = blocks.Lyy, blocks.A, blocks.B, blocks.Lyu
         BW = B.weighted(right=weights)
         if not Lyu.is_zero:
             return H - Lyu.scaled(right=weights) @ Lyu.T, A - BW @ Lyu.T, BW @ B.T
-        if not self.controls.is_diagonal and isinstance(B, Sparse):
-            # C is approximate anyway, so lump it too if no column of B changes sign.
-            ones = np.ones(B.shape[0])
-            sums = B.mult_transpose(ones)
-            if not self.ranks.any(np.abs(sums) < SAME_SIGN * abs(B).mult_transpose(ones)):
-                return H, A, Diagonal(self.ranks, BW @ sums)
+        if not self.controls.is_diagonal and (lumped := _lumped_product(B, weights)) is not None:
+            return H, A, lumped  # C is approximate anyway
         return H, A, BW @ B.T
 
     @property
@@ -115,7 +114,7 @@ class Elimination:
         ry, ru, rp = residual[layout.y], residual[layout.u], residual[layout.p]
         if self._two is None:
             return layout.join(*self._three.apply(ry, ru, rp))
-        du = self.controls.weights * ru
+        du = self.controls.lumped_inverse * ru
         if not Lyu.is_zero:
             ry = ry - Lyu @ du
         step = np.empty(layout.size)
@@ -138,3 +137,13 @@ class Elimination:
         viewer.pushASCIITab()
         self.inverse.view(viewer)
         viewer.popASCIITab()
+
+
+def _lumped_product(B: Matrix, weights: Array) -> Diagonal | None:
+    """A positive diagonal that acts on smooth vectors as ``B diag(weights) Bᵀ`` does, if any."""
+    ranks, ones, sizes = B.ranks, np.ones(B.shape[0]), abs(B)
+    sums, magnitudes = B.mult_transpose(ones), sizes.mult_transpose(ones)
+    total, bound = (ranks.dot(weights, values**2) for values in (sums, magnitudes))
+    if total < LUMPABLE**2 * bound:
+        return None
+    return Diagonal(ranks, sizes @ (weights * magnitudes) * (total / bound if bound else 0.0))

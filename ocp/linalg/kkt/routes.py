@@ -13,6 +13,7 @@ from ..direct.mumps import mumps_options
 from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
 from ..multigrid.grids import COARSEST, Grids
 from ..multigrid.pcmg import GAUSS_SEIDEL, PetscCycle, ilu_options
+from ..multigrid.three_fields import ThreeFieldCycle
 from ..options import Options
 
 # Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
@@ -29,6 +30,7 @@ class Routes:
         self.grids: Grids | None = None
         self._cycle: TwoFieldInverse | None = None
         self._relaxing: TwoFieldInverse | None = None
+        self._three_field_cycle: ThreeFieldCycle | None = None
 
     def suits_multigrid(self) -> bool:
         structure = self.structure
@@ -50,8 +52,8 @@ class Routes:
         if self._cycle is not None:
             return self._cycle
         grids, options = self._grids(A), self.options
-        smoothed = grids.operators(A)[:-1]
-        if not (self._may_relax and smoothed and relaxes_well(smoothed)):
+        smoothed, scalar = grids.operators(A)[:-1], self.structure.block_size == 1
+        if not (self._may_relax and smoothed and relaxes_well(smoothed, scalar)):
             self._cycle = PetscCycle(grids, options.manager(ilu_options(A)))
         elif options.names("pc_mg_"):  # only PETSc's own cycle knows these
             self._cycle = self._relaxing = PetscCycle(grids, options.manager(GAUSS_SEIDEL))
@@ -60,6 +62,11 @@ class Routes:
             bottom = TwoFieldPC(self.ranks, coarse, grids.held[-1].size)
             self._cycle = self._relaxing = GaussSeidelCycle(grids, bottom)
         return self._cycle
+
+    def three_field_cycle(self, A: Matrix) -> ThreeFieldCycle:
+        if self._three_field_cycle is None:
+            self._three_field_cycle = ThreeFieldCycle(self.structure, self._grids(A), self.options)
+        return self._three_field_cycle
 
     def stop_relaxing(self, failed: object) -> bool:
         """If ``failed`` is the Gauss–Seidel cycle, smooth with ILU from now on, and say so."""

@@ -28,22 +28,24 @@ INTERFACE_WIDTH = 4  # the layers of nodes on each side of that edge that they c
 
 # Bounds on a row's couplings, over its diagonal, within which Gauss–Seidel smooths well.
 ALL_COUPLINGS, STRONGEST_TWO = 1.5, 0.85
+SYMMETRIC_COUPLINGS = 3.0  # for a symmetric scalar operator, on which it cannot diverge
 UNFIT_ROWS = 0.02  # the share of rows that may exceed them
 STABLE_GAIN = 20  # see ``_Level._unstable``
 
 
-def relaxes_well(operators: Sequence[Matrix]) -> bool:
+def relaxes_well(operators: Sequence[Matrix], scalar: bool) -> bool:
     """Whether all but a few rows of each level's ``A`` are fit for Gauss–Seidel.
 
-    A row is not if its diagonal is far from dominant, as with advection and obtuse cells, or if
+    A row is not if its diagonal is far from dominant, as with advection, or if
     two neighbours all but balance it, as in a stretched cell.
     """
+    allowed = SYMMETRIC_COUPLINGS if scalar and operators[0].is_symmetric() else ALL_COUPLINGS
     for A in operators:
         if not isinstance(A, Sparse):
             return False
         (total, strongest), diagonal = np.empty((2, A.shape[0])), np.abs(A.diagonal())
         A.ranks.native("row_couplings", A.mat, total, strongest)
-        unfit = (total > ALL_COUPLINGS * diagonal) | (strongest > STRONGEST_TWO * diagonal)
+        unfit = (total > allowed * diagonal) | (strongest > STRONGEST_TWO * diagonal)
         if A.ranks.count(unfit) > UNFIT_ROWS * A.ranks.sum(unfit.size) or A.ranks.any(
             diagonal == 0
         ):
