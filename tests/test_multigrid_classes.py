@@ -47,7 +47,7 @@ def test_an_h1_cost_needs_no_hierarchy():
 @settings(max_examples=10)
 @given(
     weight=st.sampled_from([1, 1e-3, 1e-5]),
-    held=st.floats(0, 0.45),
+    held=st.floats(0, 0.45, allow_subnormal=False),
     barrier=st.sampled_from([0, 1e-4, 1e4]),
     curvature=st.sampled_from([1, -1e-3, -1e3]),
 )

@@ -12,17 +12,18 @@ import numpy as np
 import petsctools
 from mpi4py import MPI
 from petsc4py import PETSc
-from pyop2.compilation import load
+
+from ...upstream import compiled
 
 Argument: TypeAlias = np.ndarray | PETSc.Object | int | float | None
 
 
 @cache
-def _recipe() -> tuple[str, str, tuple[str, ...], tuple[str, ...]]:
+def _recipe() -> tuple[str, tuple[str, ...], tuple[str, ...]]:
     source = "\n".join(path.read_text() for path in sorted(Path(__file__).parents[1].rglob("*.c")))
     dirs = petsctools.get_petsc_dirs
     link = (*dirs(prefix="-L", subdir="lib"), *dirs(prefix="-Wl,-rpath,", subdir="lib"))
-    return source, "c", dirs(prefix="-I", subdir="include"), (*link, "-lpetsc", "-lm")
+    return source, dirs(prefix="-I", subdir="include"), (*link, "-lpetsc", "-lm")
 
 
 def _argument(value: Argument) -> ctypes.c_void_p | ctypes.c_double | ctypes.c_int64 | None:
@@ -40,7 +41,7 @@ class Native:
     """Making one is collective. Integers arrive as ``int64_t``, and arrays as pointers."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._library = load(*_recipe(), comm=comm)
+        self._library = compiled(*_recipe(), comm)
 
     def bind(self, name: str, *values: Argument) -> Callable[[], None]:
         """The call of a function that returns a PETSc error code. It keeps ``values`` alive."""

@@ -65,7 +65,9 @@ class Routes:
 
     def three_field_cycle(self, A: Matrix) -> ThreeFieldCycle:
         if self._three_field_cycle is None:
-            self._three_field_cycle = ThreeFieldCycle(self.structure, self._grids(A), self.options)
+            self._three_field_cycle = ThreeFieldCycle(
+                self.structure, self._grids(A), self.options, self.three_fields
+            )
         return self._three_field_cycle
 
     def stop_relaxing(self, failed: object) -> bool:

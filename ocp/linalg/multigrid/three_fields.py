@@ -111,9 +111,12 @@ class Level:
 
 
 class ThreeFieldCycle:
-    """A ``ThreeFieldInverse``."""
+    """A ``ThreeFieldInverse``. ``direct`` serves where not even the finest level is weak."""
 
-    def __init__(self, structure: Structure, grids: Grids, options: Options) -> None:
+    def __init__(
+        self, structure: Structure, grids: Grids, options: Options, direct: ThreeFieldPC
+    ) -> None:
+        self._direct = direct
         self.structure, self.grids, self.options = structure, grids, options
         self.ranks, self._remember = grids.ranks, Memo()
         self._bottoms: dict[int, ThreeFieldPC] = {}
@@ -156,10 +159,10 @@ class ThreeFieldCycle:
         if depth:
             shift = Diagonal(self.ranks, INDEPENDENCE * np.abs(blocks.Luu.diagonal()))
             blocks = replace(blocks, Luu=blocks.Luu + shift)
-        if depth not in self._bottoms:
+        if depth and depth not in self._bottoms:
             options = self.options.manager(mumps_options(), "mg_coarse_")
             self._bottoms = {depth: ThreeFieldPC(self.ranks, options, *blocks.B.shape)}
-        self._bottom = self._bottoms[depth]
+        self._bottom = self._bottoms[depth] if depth else self._direct
         self._bottom.update(blocks, free, units)
 
     def _coarsened_controls(self, L: Matrix) -> Iterator[Matrix]:
