@@ -30,18 +30,21 @@ class Elimination:
     a few Chebyshev steps. Any other keeps the control as a third field.
     """
 
-    def __init__(self, structure: Structure, options: Options) -> None:
+    def __init__(self, structure: Structure, options: Options, multigrid: bool = True) -> None:
         self.structure, self.options = structure, options
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
-        self.routes = Routes(structure, options)
+        self.routes = Routes(structure, options, multigrid)
         self.inverse: Inverse
         self._two: TwoFieldInverse | None = None
         self._three: ThreeFieldInverse
         self._remember = Memo()
 
-    def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
-        """Set up for ``blocks``, with the controls outside ``free`` held."""
+    def update(self, blocks: Blocks, free: Array, rough: bool) -> None:
+        """Set up for ``blocks``, with the controls outside ``free`` held.
+
+        ``rough`` says that the Hessian has a term that coarse grids cannot represent.
+        """
         routes, keep = self.routes, ~self.held
         size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
         self.units = self._remember(
@@ -49,12 +52,14 @@ class Elimination:
         )
         self._blocks = blocks = self._restricted(blocks, A, free)
         self.controls = L = ControlHessian(blocks.Luu, free, self.structure.dimension)
-        multigrid = not direct and routes.suits_multigrid()
+        multigrid = routes.suits_multigrid()
         if L.is_diagonal or (multigrid and L.is_mass_like):
             H, A, C = self._without_controls()
-            self.inverse = self._two = routes.cycle(A) if multigrid else routes.two_fields
+            choose = routes.local_cycle if rough else routes.cycle
+            self.inverse = self._two = choose(A) if multigrid else routes.two_fields
             self._two.update(H, A, C, self.units)
         else:
+            multigrid = multigrid and not rough
             self._three = routes.three_field_cycle(A) if multigrid else routes.three_fields
             self.inverse, self._two = self._three, None
             self._three.update(blocks, free, self.units)
@@ -106,7 +111,7 @@ class Elimination:
 
     @property
     def exact(self) -> bool:
-        return self.inverse.exact
+        return self.inverse.exact and (self._two is None or self.controls.is_diagonal)
 
     def apply(self, residual: Array) -> Array:
         """The step for a residual that vanishes at held entries."""

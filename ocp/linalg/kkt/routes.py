@@ -12,6 +12,7 @@ from ..direct.inverses import ThreeFieldPC, TwoFieldInverse, TwoFieldPC
 from ..direct.mumps import mumps_options
 from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
 from ..multigrid.grids import COARSEST, Grids
+from ..multigrid.local_refinement import LocalCycle
 from ..multigrid.pcmg import GAUSS_SEIDEL, PetscCycle, ilu_options
 from ..multigrid.three_fields import ThreeFieldCycle
 from ..options import Options
@@ -23,45 +24,59 @@ ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
 class Routes:
     """Makes each inverse when it is first needed, and keeps it."""
 
-    def __init__(self, structure: Structure, options: Options) -> None:
+    def __init__(self, structure: Structure, options: Options, multigrid: bool) -> None:
         self.structure, self.options, self.ranks = structure, options, structure.ranks
+        self._multigrid = multigrid  # whether it is allowed at all
         self._requested = options.given.get("pc_type")
         self._may_relax = not options.names("mg_levels_")  # those name PETSc's ILU smoother
         self.grids: Grids | None = None
         self._cycle: TwoFieldInverse | None = None
         self._relaxing: TwoFieldInverse | None = None
+        self._local_cycle: TwoFieldInverse | None = None
         self._three_field_cycle: ThreeFieldCycle | None = None
 
     def suits_multigrid(self) -> bool:
         structure = self.structure
-        if self._requested is not None:
-            return self._requested == "mg"
+        if self._requested is not None or not self._multigrid:
+            return self._requested == "mg" and self._multigrid
         if not structure.elliptic or structure.dimension < 2:
             return False
         states = self.ranks.sum(structure.layout.states)
         return states > ALGEBRAIC_FROM[structure.dimension] or (
-            states > COARSEST and next(iter(structure.prolongations()), None) is not None
+            states > COARSEST and self._has_hierarchy()
         )
+
+    def _has_hierarchy(self) -> bool:
+        return next(iter(self.structure.prolongations()), None) is not None
 
     def _grids(self, A: Matrix) -> Grids:
         self.grids = self.grids or Grids(self.structure, self.options.prefix, A)
         return self.grids
+
+    def _relaxes(self, A: Matrix) -> bool:
+        smoothed, scalar = self._grids(A).operators(A)[:-1], self.structure.block_size == 1
+        return self._may_relax and bool(smoothed) and relaxes_well(smoothed, scalar)
 
     def cycle(self, A: Matrix) -> TwoFieldInverse:
         """The V-cycle for state and adjoint: with Gauss–Seidel where that works, else with ILU."""
         if self._cycle is not None:
             return self._cycle
         grids, options = self._grids(A), self.options
-        smoothed, scalar = grids.operators(A)[:-1], self.structure.block_size == 1
-        if not (self._may_relax and smoothed and relaxes_well(smoothed, scalar)):
+        if not self._relaxes(A):
             self._cycle = PetscCycle(grids, options.manager(ilu_options(A)))
         elif options.names("pc_mg_"):  # only PETSc's own cycle knows these
             self._cycle = self._relaxing = PetscCycle(grids, options.manager(GAUSS_SEIDEL))
         else:
-            coarse = options.manager(mumps_options(), "mg_coarse_")
-            bottom = TwoFieldPC(self.ranks, coarse, grids.held[-1].size)
-            self._cycle = self._relaxing = GaussSeidelCycle(grids, bottom)
+            self._cycle = self._relaxing = GaussSeidelCycle(grids, options)
         return self._cycle
+
+    def local_cycle(self, A: Matrix) -> TwoFieldInverse:
+        """For a penalty that coarse grids cannot represent. It needs meshes and Gauss–Seidel."""
+        if self._local_cycle is None:
+            self._local_cycle = self.two_fields
+            if self._has_hierarchy() and self._relaxes(A):
+                self._local_cycle = LocalCycle(self._grids(A), self.two_fields, self.options)
+        return self._local_cycle
 
     def three_field_cycle(self, A: Matrix) -> ThreeFieldCycle:
         if self._three_field_cycle is None:

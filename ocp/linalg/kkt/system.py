@@ -70,7 +70,10 @@ class NewtonSystem:
         terms: Sequence[RankOne] = (),
         direct: bool = False,
     ) -> None:
-        """Set the matrix. Controls outside ``free`` are held; ``direct`` rules multigrid out."""
+        """Set the matrix. Controls outside ``free`` are held.
+
+        ``direct`` says that coarse grids cannot represent the Hessian, at least where it is large.
+        """
         PETSc.garbage_cleanup(self.ranks.comm)
         if Dy is not None:
             blocks = replace(blocks, Lyy=blocks.Lyy + Dy)
@@ -90,7 +93,8 @@ class NewtonSystem:
         if not self._core.routes.stop_relaxing(self._core.inverse):
             if not insist:
                 raise TooHard("multigrid does not converge")
-            self._core = self._fallback = Elimination(self.structure, self._options.fallback())
+            options = self._options.fallback()
+            self._core = self._fallback = Elimination(self.structure, options, multigrid=False)
         try:
             self._set_up()
         except LinearSolveError:
@@ -101,7 +105,7 @@ class NewtonSystem:
     def _set_up(self) -> None:
         core, layout, structure = self._core, self.layout, self.structure
         sparse = self._free & ~structure.parameters
-        core.update(self._blocks, sparse, self._direct or self._fallback is not None)
+        core.update(self._blocks, sparse, self._direct)
         self._mask = np.concatenate([~core.held, sparse, ~core.held])
 
         # The border: unknowns with dense columns, then multipliers of the other dense vectors.

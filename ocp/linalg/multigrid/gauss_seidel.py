@@ -8,6 +8,7 @@ nothing to set up. ``relaxes_well`` and ``_Level._unstable`` say where it does n
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,7 +18,9 @@ from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldPC
+from ..direct.mumps import mumps_options
 from ..errors import LinearSolveError
+from ..options import Options
 from .grids import Grids
 from .local import LocalRows, Pairs
 from .mass_blocks import LevelBlocks, MassBlocks
@@ -56,7 +59,8 @@ def relaxes_well(operators: Sequence[Matrix], scalar: bool) -> bool:
 class _Level:
     """The smoother of one level, and its transfers from and to the next one down."""
 
-    def __init__(self, prolongation: Matrix) -> None:
+    def __init__(self, prolongation: Matrix, nodes: Array | None = None) -> None:
+        self._nodes = nodes  # those to smooth, if not all
         self.ranks, (self.size, coarse) = prolongation.ranks, prolongation.shape
         self._prolongation = LocalRows(prolongation, square=False)
         self.coarse = Pairs(self.ranks, coarse, self._prolongation.ghosts)
@@ -67,8 +71,8 @@ class _Level:
 
     def update(self, level: LevelBlocks, symmetric: bool) -> None:
         self._struct = operator = self._operator(level, symmetric)
-        plan: list[tuple[int, Array | None]] = [(self.size, None)] * SWEEPS
-        if self.ranks.any(level.stiff):
+        plan = [(self.size if self._nodes is None else self._nodes.size, self._nodes)] * SWEEPS
+        if self._nodes is None and self.ranks.any(level.stiff):
             if self._unstable(level):
                 raise LinearSolveError("Gauss–Seidel would diverge")
             interface = self._interface(level.stiff)
@@ -146,14 +150,16 @@ class _Level:
 
 
 class GaussSeidelCycle:
-    """A ``TwoFieldInverse``. ``bottom`` factorises the coarsest level."""
+    """A ``TwoFieldInverse``. MUMPS factorises the coarsest level."""
 
     exact = False
 
-    def __init__(self, grids: Grids, bottom: TwoFieldPC) -> None:
-        self.grids, self.name, self._bottom = grids, grids.name, bottom
+    def __init__(self, grids: Grids, options: Options) -> None:
+        self.grids, self.name = grids, grids.name
+        coarse = options.manager(mumps_options(), "mg_coarse_")
+        self._bottom = TwoFieldPC(grids.ranks, coarse, grids.held[-1].size)
         self._mass_blocks = MassBlocks(grids, lumping=True)
-        self._levels = [_Level(P) for P in grids.prolongations]
+        self._levels = [_Level(*pair) for pair in zip_longest(grids.prolongations, grids.relaxed)]
         self._remember = Memo()
 
     def update(self, H: Matrix, A: Matrix, C: Matrix, units: Units) -> None:

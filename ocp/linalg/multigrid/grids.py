@@ -7,6 +7,8 @@ again only when ``A`` changes.
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -37,6 +39,7 @@ class Grids:
         self.ranks = ranks = structure.ranks
         self.held = [structure.held()]
         self.prolongations: list[Matrix] = []
+        self.relaxed: list[Array] = []  # the nodes to smooth on each level, if not all
         self.latest: list[Matrix] = []  # the last result of ``operators``
         self._inherited, structure.inherited = structure.inherited, []
         modes = structure.rigid_modes()
@@ -46,17 +49,25 @@ class Grids:
             held = (sharp.mult_transpose(self.held[-1]) > 0) | (
                 abs(full).mult_transpose(~self.held[-1]) == 0
             )
-            self._add_level(full.scaled(~self.held[-1], ~held), held)
+            self.add_level(full.scaled(~self.held[-1], ~held), held)
             modes = [sharp.mult_transpose(mode) for mode in modes]
             if ranks.sum(held.size) <= COARSEST:
                 break
+        self.geometric = len(self.prolongations)  # so many come from meshes
         # So many levels below the finest interpolate by taking means, as lumping assumes.
         self.averaging = len(self.prolongations) * all(abs(P) is P for P in self.prolongations)
         self.name = "geometric multigrid" if self.prolongations else "algebraic multigrid"
         if ranks.sum(self.held[-1].size) > 2 * COARSEST or not self.prolongations:
             self._aggregate(self.operators(A)[-1], structure.block_size, modes, prefix)
 
-    def _add_level(self, prolongation: Matrix, held: Array) -> None:
+    def finest_only(self, name: str) -> Grids:
+        """The start of other grids below the same finest level."""
+        other = copy(self)
+        other.name, other.held, other.geometric, other.averaging = name, self.held[:1], 0, 0
+        other.prolongations, other.relaxed, other.latest, other._inherited = [], [], [], []
+        return other
+
+    def add_level(self, prolongation: Matrix, held: Array) -> None:
         self.prolongations.append(prolongation)
         self.held.append(held)
 
@@ -64,7 +75,7 @@ class Grids:
         for full in aggregation(A, block_size, modes, prefix, COARSEST):
             prolongation = full.scaled(~self.held[-1])
             empty = abs(prolongation).mult_transpose(np.ones(prolongation.shape[0])) == 0
-            self._add_level(prolongation, empty)
+            self.add_level(prolongation, empty)
 
     @PETSc.Log.EventDecorator("ocp.coarsen")
     def operators(self, A: Matrix) -> list[Matrix]:

@@ -122,6 +122,11 @@ class MassBlocks:
         return coarse
 
 
+def strength(H: Matrix, A: Matrix, C: Matrix) -> Array:
+    """Each node's entry of ``H``, times a typical one of ``C``, over its entry of ``A²``."""
+    return np.abs(H.diagonal()) * _typical(C) * _weights(A)
+
+
 def _typical(block: Matrix) -> float:
     """The geometric mean of the sizes of the diagonal entries that are not zero."""
     ranks, values = block.ranks, block.diagonal()
