@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from class_problems import coefficient, quadratic, smooth, unit_mesh
+from class_problems import coefficient, gradient, quadratic, smooth, unit_mesh
 from firedrake import *
 from helpers import DIRECT, own_rows, routes, unit_square
 from hypothesis import given, settings
@@ -69,3 +69,15 @@ def test_the_three_field_cycle_solves_and_tells_convex_from_not(weight, held, ba
     assert cycle.iterations <= 25 and "fallback" not in cycle.name
     assert weight < 1e-3 or curvature < -1 or cycle.name == "geometric multigrid"
     assert np.linalg.norm(found - expected) <= 1e-5 * np.linalg.norm(expected)
+
+
+@pytest.mark.mpi
+def test_a_gradient_bound_is_factorised_only_where_it_is_active():
+    result, alone = (
+        ocp.solve(gradient(MeshHierarchy(UnitSquareMesh(24, 24, comm=comm), 1)[-1]))
+        for comm in (COMM_WORLD, COMM_SELF)
+    )
+    assert own_rows(result)[-1]["linear_solver"] == "local multigrid" and most_steps(result) <= 15
+    assert result.linear_iterations == pytest.approx(alone.linear_iterations, rel=0.3)
+    direct = factorised(gradient(alone.state.function_space().mesh()), result)
+    assert result.objective == pytest.approx(direct.objective, rel=1e-8)

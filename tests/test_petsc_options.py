@@ -13,6 +13,7 @@ ROUTES = {
     "MUMPS": ("control_bound", 16, {}, "inverse: mumps"),
     "three fields": ("coefficient", 8, {}, "third field"),
     "three-field cycle": ("coefficient", 48, {}, "smoother of the control"),
+    "local": ("gradient_bound", 48, {}, "multigrid"),
     "border": ("parameters", 8, {}, "dense rows"),
     "fallback": ("control_bound", 16, {"pc_type": "jacobi", "ksp_max_it": 2}, "ocp_fallback_"),
 }

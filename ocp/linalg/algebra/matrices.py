@@ -19,6 +19,7 @@ from .vectors import Array, Ranks
 CSR = tuple[Array, Array, Array]
 Factor = Array | float | None  # the diagonal of a scaling; None stands for one
 
+UNKNOWN_PATTERN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
 ROUNDING = 1e-14  # entries this small, beside the largest, count as zeros
 ASYMMETRY = 1e-12  # what rounding in assembly and in Galerkin products may leave
 
@@ -45,6 +46,11 @@ class Matrix:
     def is_zero(self) -> bool:
         return type(self) is Matrix
 
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether no entry is negative."""
+        return self.ranks.min(self.diagonal()) >= 0
+
     def mult(self, x: Array) -> Array:
         return np.zeros(self.shape[0])
 
@@ -67,6 +73,18 @@ class Matrix:
     def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
         """``scaled``, for a result that is mostly applied to vectors."""
         return self.scaled(left, right)
+
+    def restricted(self, rows: Array, columns: Array) -> Matrix:
+        """The block of these own rows and columns, whose numbers must ascend."""
+        if self.is_zero:
+            return Matrix(self.ranks, (rows.size, columns.size))
+        mat, comm = self.petsc(), self.ranks.comm
+        firsts = mat.getOwnershipRange()[0], mat.getOwnershipRangeColumn()[0]
+        sets = [
+            PETSc.IS().createGeneral((first + own).astype(PETSc.IntType), comm)
+            for first, own in zip(firsts, (rows, columns), strict=True)
+        ]
+        return Sparse(self.ranks, mat.createSubMatrix(*sets)).simplified()
 
     def simplified(self) -> Matrix:
         """The same matrix as a diagonal or zero one, if its values allow."""
@@ -95,8 +113,12 @@ class Matrix:
             return other if self.is_zero else self
         if isinstance(self, Diagonal) and isinstance(other, Diagonal):
             return Diagonal(self.ranks, self.values + other.values)
+        if isinstance(self, Sparse) and isinstance(other, Diagonal):
+            return Shifted(self, other.values)
+        if isinstance(self, Diagonal) and isinstance(other, Sparse):
+            return Shifted(other, self.values)
         total = self.petsc().copy()
-        total.axpy(1.0, other.petsc(), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        total.axpy(1.0, other.petsc(), UNKNOWN_PATTERN)
         return Sparse(self.ranks, total)
 
     def __sub__(self, other: Matrix) -> Matrix:
@@ -319,6 +341,13 @@ class Weighted(Sparse):
     def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
         return self.core.scaled(_times(left, self.left), _times(right, self.right))
 
+    def restricted(self, rows: Array, columns: Array) -> Matrix:
+        left, right = (
+            side[own] if isinstance(side, np.ndarray) else side
+            for side, own in ((self.left, rows), (self.right, columns))
+        )
+        return self.core.restricted(rows, columns).scaled(left, right)
+
     @cached_property
     def is_nonnegative(self) -> bool:
         sides = [side for side in (self.left, self.right) if side is not None]
@@ -327,6 +356,38 @@ class Weighted(Sparse):
     def __abs__(self) -> Matrix:
         left, right = (side if side is None else np.abs(side) for side in (self.left, self.right))
         return abs(self.core).weighted(left, right)
+
+
+class Shifted(Sparse):
+    """``core + diag(shift)``, which is formed only if its entries are needed."""
+
+    def __init__(self, core: Sparse, shift: Array) -> None:
+        Matrix.__init__(self, core.ranks, core.shape)
+        self.core, self.shift = core, shift
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+        total = self.core.scaled().petsc()
+        total.axpy(1.0, Diagonal(self.ranks, self.shift).petsc(), UNKNOWN_PATTERN)
+        return total
+
+    def mult(self, x: Array) -> Array:
+        return self.core.mult(x) + self.shift * x
+
+    def mult_transpose(self, x: Array) -> Array:
+        return self.core.mult_transpose(x) + self.shift * x
+
+    def diagonal(self) -> Array:
+        return self.core.diagonal() + self.shift
+
+    def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
+        return self.core.weighted(left, right) + Diagonal(self.ranks, self.shift).scaled(
+            left, right
+        )
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        return self.core.is_nonnegative and self.ranks.min(self.shift) >= 0
 
 
 def _times(a: Factor, b: Factor) -> Factor:

@@ -49,7 +49,7 @@ class ControlHessian:
     @cached_property
     def lumped_inverse(self) -> Array:
         """``weights``, scaled to invert ``L`` on smooth functions if it has negative entries."""
-        if not isinstance(self.L, Sparse) or self.is_diagonal or self.L.is_nonnegative:
+        if self.is_diagonal or self.L.is_nonnegative:
             return self.weights
         sums = self.L @ self.free * self.free
         return self.weights * (self.ranks.sum(sums) / self.ranks.dot(self.weights, sums**2))

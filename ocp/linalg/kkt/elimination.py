@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, Structure
-from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.matrices import Matrix, Sparse
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import Inverse, ThreeFieldInverse, TwoFieldInverse
 from ..multigrid.grids import with_unit_rows
 from ..options import Options
+from . import schur
 from .control_hessian import MASS_STEPS, ControlHessian
 from .routes import Routes
 
 ROUNDED_ZERO = 1e-15  # what rounding leaves of the zeros that right angles give, over A's size
-# How much of B must be left if each column is summed: 1 for P1 masses, 0.9 and 0.6 for P2 ones on
-# triangles and tetrahedra, and nothing if B takes a derivative.
-LUMPABLE = 0.5
 
 
 class Elimination:
@@ -39,6 +39,7 @@ class Elimination:
         self._two: TwoFieldInverse | None = None
         self._three: ThreeFieldInverse
         self._remember = Memo()
+        self._latest: tuple[list[Matrix | bool], Array] = [], np.zeros(0)
 
     def update(self, blocks: Blocks, free: Array, rough: bool) -> None:
         """Set up for ``blocks``, with the controls outside ``free`` held.
@@ -50,19 +51,40 @@ class Elimination:
         self.units = self._remember(
             "units", blocks.A, lambda: Units.of(blocks, self.structure, keep, size)
         )
+        sources, multigrid = self._sources(blocks, free, rough), routes.suits_multigrid()
         self._blocks = blocks = self._restricted(blocks, A, free)
-        self.controls = L = ControlHessian(blocks.Luu, free, self.structure.dimension)
-        multigrid = routes.suits_multigrid()
+        L = self.controls = self._remember(
+            "controls",
+            sources,
+            lambda: ControlHessian(blocks.Luu, free.copy(), self.structure.dimension),
+        )
         if L.is_diagonal or (multigrid and L.is_mass_like):
-            H, A, C = self._without_controls()
+            H, Lyu, weights = blocks.Lyy, blocks.Lyu, L.lumped_inverse
+            make = partial(schur.product, blocks.B, weights)
+            if not Lyu.is_zero and self.ranks.any(free):
+                H = H - schur.product(Lyu, weights)
+                A = A - blocks.B.weighted(right=weights) @ Lyu.T
+            elif multigrid:
+                make = partial(schur.approximation, blocks.B, L, self.units, rough)
+            C = self._remember("C", sources, make)
             choose = routes.local_cycle if rough else routes.cycle
-            self.inverse = self._two = choose(A) if multigrid else routes.two_fields
+            self._two = choose(A) if multigrid else routes.factorisation(self.ranks.any(free))
+            self.inverse = self._two
             self._two.update(H, A, C, self.units)
         else:
             multigrid = multigrid and not rough
             self._three = routes.three_field_cycle(A) if multigrid else routes.three_fields
             self.inverse, self._two = self._three, None
             self._three.update(blocks, free, self.units)
+
+    def _sources(self, blocks: Blocks, free: Array, rough: bool) -> object:
+        """An object that stays the same for as long as the controls' blocks do."""
+        lift = self.structure.lift
+        now = [blocks.A, blocks.B, blocks.Luu, blocks.Lyu, lift, lift.is_zero or blocks.Lyy, rough]
+        before, was_free = self._latest
+        if now != before or self.ranks.any(free != was_free):
+            self._latest = now, free.copy()
+        return self._latest
 
     def _restricted(self, blocks: Blocks, A: Matrix, free: Array) -> Blocks:
         """The blocks on the unknowns. The Dirichlet entries that controls set move to theirs."""
@@ -98,17 +120,6 @@ class Elimination:
 
         return self._remember(name, block, strip)
 
-    def _without_controls(self) -> tuple[Matrix, Matrix, Matrix]:
-        """``H``, ``A`` and ``C`` of the Schur complement, for ``W``, the lumped ``L⁻¹``."""
-        blocks, weights = self._blocks, self.controls.lumped_inverse
-        H, A, B, Lyu = blocks.Lyy, blocks.A, blocks.B, blocks.Lyu
-        BW = B.weighted(right=weights)
-        if not Lyu.is_zero:
-            return H - Lyu.scaled(right=weights) @ Lyu.T, A - BW @ Lyu.T, BW @ B.T
-        if not self.controls.is_diagonal and (lumped := _lumped_product(B, weights)) is not None:
-            return H, A, lumped  # C is approximate anyway
-        return H, A, BW @ B.T
-
     @property
     def exact(self) -> bool:
         return self.inverse.exact and (self._two is None or self.controls.is_diagonal)
@@ -142,13 +153,3 @@ class Elimination:
         viewer.pushASCIITab()
         self.inverse.view(viewer)
         viewer.popASCIITab()
-
-
-def _lumped_product(B: Matrix, weights: Array) -> Diagonal | None:
-    """A positive diagonal that acts on smooth vectors as ``B diag(weights) Bᵀ`` does, if any."""
-    ranks, ones, sizes = B.ranks, np.ones(B.shape[0]), abs(B)
-    sums, magnitudes = B.mult_transpose(ones), sizes.mult_transpose(ones)
-    total, bound = (ranks.dot(weights, values**2) for values in (sums, magnitudes))
-    if total < LUMPABLE**2 * bound:
-        return None
-    return Diagonal(ranks, sizes @ (weights * magnitudes) * (total / bound if bound else 0.0))

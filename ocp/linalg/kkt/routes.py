@@ -10,6 +10,7 @@ from ..algebra.blocks import Structure
 from ..algebra.matrices import Matrix
 from ..direct.inverses import ThreeFieldPC, TwoFieldInverse, TwoFieldPC
 from ..direct.mumps import mumps_options
+from ..direct.triangular import Triangular
 from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
 from ..multigrid.grids import COARSEST, Grids
 from ..multigrid.local_refinement import LocalCycle
@@ -91,6 +92,13 @@ class Routes:
             return False
         self._may_relax, self._cycle, self._relaxing = False, None, None
         return True
+
+    def factorisation(self, any_free: bool) -> TwoFieldInverse:
+        return self.two_fields if any_free or self.options.names("pc_") else self._triangular
+
+    @cached_property
+    def _triangular(self) -> Triangular:
+        return Triangular(self.ranks, self.options.manager(mumps_options() | {"pc_type": "lu"}))
 
     @cached_property
     def two_fields(self) -> TwoFieldPC:

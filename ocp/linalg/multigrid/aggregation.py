@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
@@ -15,7 +17,7 @@ FEWEST = 10  # the size that a matrix is taken down to if it is small enough alr
 
 def aggregation(
     A: Matrix, block_size: int, modes: list[Array], prefix: str, coarsest: int
-) -> list[Sparse]:
+) -> list[Matrix]:
     """Prolongations for ``A``, finest first, down to well below ``coarsest`` unknowns.
 
     ``modes`` are what they must interpolate well, if that is more than constants.
@@ -42,4 +44,18 @@ def aggregation(
     with options.inserted_options():
         pc.setUp()
     found = [Sparse(ranks, pc.getMGInterpolation(k)) for k in range(pc.getMGLevels() - 1, 0, -1)]
-    return [Sparse.from_csr(ranks, P.shape, P.csr()) for P in found]  # without their block sizes
+    found = [Sparse.from_csr(ranks, P.shape, P.csr()) for P in found]  # without their block sizes
+    return list(found) if block_size > 1 else list(_of_means(found))
+
+
+def _of_means(prolongations: list[Sparse]) -> Iterator[Matrix]:
+    """GAMG's columns have length one. Scaled, they take means, until weights turn negative."""
+    fine = np.ones(prolongations[0].shape[0] if prolongations else 0)
+    for number, P in enumerate(prolongations):
+        coarse = P.mult_transpose(fine)
+        coarse[coarse == 0] = 1
+        if not (means := P.scaled(1 / fine, coarse)).is_nonnegative:
+            yield from (P.scaled(1 / fine), *prolongations[number + 1 :])
+            return
+        yield means
+        fine = coarse

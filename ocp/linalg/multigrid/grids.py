@@ -8,6 +8,7 @@ again only when ``A`` changes.
 from __future__ import annotations
 
 from copy import copy
+from itertools import takewhile
 
 import numpy as np
 from petsc4py import PETSc
@@ -54,11 +55,12 @@ class Grids:
             if ranks.sum(held.size) <= COARSEST:
                 break
         self.geometric = len(self.prolongations)  # so many come from meshes
-        # So many levels below the finest interpolate by taking means, as lumping assumes.
-        self.averaging = len(self.prolongations) * all(abs(P) is P for P in self.prolongations)
         self.name = "geometric multigrid" if self.prolongations else "algebraic multigrid"
         if ranks.sum(self.held[-1].size) > 2 * COARSEST or not self.prolongations:
             self._aggregate(self.operators(A)[-1], structure.block_size, modes, prefix)
+        # So many levels below the finest interpolate by taking means, as lumping assumes.
+        levels = self.prolongations[: None if structure.block_size == 1 else self.geometric]
+        self.averaging = len(list(takewhile(lambda P: abs(P) is P, levels)))
 
     def finest_only(self, name: str) -> Grids:
         """The start of other grids below the same finest level."""

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.matrices import Diagonal, Matrix, Shifted, Sparse
 from ..algebra.memo import Memo
 from ..algebra.vectors import Array
 from .grids import Grids
@@ -96,7 +96,9 @@ class MassBlocks:
             block,
             lambda: (
                 MassBlock(block @ np.ones(block.shape[1]), zero),
-                MassBlock(zero.diagonal(), block),
+                MassBlock(block.shift, block.core)
+                if isinstance(block, Shifted)
+                else MassBlock(zero.diagonal(), block),
             ),
         )
         sums, diagonal = np.abs(lumped.diagonal), np.abs(exact.diagonal)
