@@ -1,7 +1,7 @@
 """One problem for each class in classes.py, on the unit square or cube, as a user writes it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 from firedrake import ds, dx, grad, inner, pi, sin
@@ -94,12 +94,12 @@ quadratic = source(lambda y, u: ocp.Bounds(u, -40, 40), degree=2)
 bang_bang = source(lambda y, u: ocp.Bounds(u, -10, 10), alpha=0)
 
 CASES = {
-    "gradient": Case("Gradient bound", gradient, 2, 256, 30, "cone_program"),
-    "gradient3d": Case("Gradient bound", gradient, 3, 16, 60, "cone_program"),
+    "gradient": Case("Gradient bound", gradient, 2, 256, 30, "clarabel"),
+    "gradient3d": Case("Gradient bound", gradient, 3, 16, 60, "clarabel"),
     "coefficient": Case(
-        "Coefficient control, H¹ cost, bounds", coefficient, 2, 256, 20, "lbfgsb_h1", True, "own"
+        "Coefficient control, H¹ cost, bounds", coefficient, 2, 256, 20, "lbfgsb", True, "own"
     ),
-    "h1": Case("Source control, H¹ cost", smooth, 2, 512, 6, "lbfgsb_h1"),
+    "h1": Case("Source control, H¹ cost", smooth, 2, 512, 6, "lbfgsb"),
     "p2": Case("P2 state and control, control bounds", quadratic, 2, 256, 6, equation="P2"),
     "flat": Case("Two-sided state bounds, no hierarchy", state, 2, 512, 12, hierarchy=False),
     "both3d": Case("State and control bounds", both, 3, 32, 10),
@@ -108,3 +108,5 @@ CASES = {
     "both": Case("State and control bounds", both, 2, 512, 7),
     "state": Case("Two-sided state bounds", state, 2, 512, 6),
 }
+TABLE = list(CASES)
+CASES["coefficient3d"] = replace(CASES["coefficient"], dimension=3, n=48, peer=None)
