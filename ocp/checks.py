@@ -110,7 +110,8 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
         y = model.with_control(z, z[layout.u])[layout.y]
         model.move(layout.join(y, z[layout.u]))
         misfit = plain.boundary_misfit(problem)
-        pairs["boundary values"] = ranks.max(np.abs(misfit)), ranks.max(np.abs(y))
+        share = 1 + plain.boundary_accuracy(problem) / AGREEMENT
+        pairs["boundary values"] = ranks.max(np.abs(misfit)), share * ranks.max(np.abs(y))
     return {name: Agreement(error / (size or 1.0)) for name, (error, size) in pairs.items()}
 
 

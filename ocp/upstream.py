@@ -5,7 +5,6 @@ Each function here has a test in tests/test_upstream.py. To try a new Firedrake,
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from ctypes import CDLL
@@ -137,15 +136,6 @@ def _reference_factors(element: FiniteElementBase) -> list[FIAT.FiniteElement]:
     return split(create_element(element))
 
 
-def reference_nodes(element: FiniteElementBase) -> NDArray[Any]:
-    """The points of a scalar Lagrange element's nodes in the reference cell."""
-    each = [
-        [next(iter(node.get_point_dict())) for node in factor.dual_basis()]
-        for factor in _reference_factors(element)
-    ]
-    return np.array([np.concatenate(point) for point in itertools.product(*each)])
-
-
 def tabulated(element: FiniteElementBase, points: NDArray[Any]) -> NDArray[Any]:
     """One row of a scalar element's basis function values for each reference point."""
     values, start = np.ones((len(points), 1)), 0
@@ -194,7 +184,7 @@ def boundary_value(bc: fd.DirichletBC) -> ufl.classes.Expr:
 
 
 def is_projected(bc: fd.DirichletBC) -> bool:
-    """Whether Firedrake projects the value, because the element cannot interpolate."""
+    """Whether Firedrake projects the value, because it cannot interpolate it."""
     return not isinstance(getattr(bc, "_function_arg_update", None), partial | None)
 
 

@@ -7,15 +7,14 @@ import warnings
 from finat.ufl import FiniteElementBase
 
 from .constraints import Bounds
-from .elements import degree_of, is_bounded_by_nodes, lagrange_element_of
+from .elements import degree_of, field_space, is_bounded_by_nodes, lagrange_element_of
 from .statement import Statement
 
 
 def _nodal_element(problem: Statement, constraint: Bounds) -> FiniteElementBase | None:
     if not (found := problem.bounded(constraint)):
         return lagrange_element_of(constraint.function)
-    space, path = found[0].function_space(), found[1]
-    return (space[path[0]] if path and len(space) > 1 else space).ufl_element()
+    return field_space(found[0].function_space(), found[1]).ufl_element()
 
 
 def warn_of_overshoot(problem: Statement) -> None:

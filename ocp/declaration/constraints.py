@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 
 from ..errors import ProblemError
-from .expressions import is_number
+from .expressions import inputs, is_number
 from .measures import Measures, check_region
 
 Bound: TypeAlias = float | ufl.classes.Expr | None  # Constants and Functions are expressions
@@ -49,6 +49,9 @@ def _short(expression: ufl.classes.Expr) -> str:
     if isinstance(expression, fd.Function):
         return re.sub(r"^view(\[\d+\])\((.*)\)$", r"\2\1", expression.name())  # y.sub(1): y[1]
     text = str(expression)
+    for source in sorted(inputs(expression), key=lambda s: -len(str(s))):
+        name = source.name() if isinstance(source, fd.Function) else "c"
+        text = text.replace(str(source), name)
     return text if len(text) < 30 else "…"
 
 

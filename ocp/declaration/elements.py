@@ -53,6 +53,16 @@ def scalar_element(element: FiniteElementBase) -> FiniteElementBase:
     )
 
 
+def is_mixed(space: Space) -> bool:
+    """Whether ``.sub(i)`` gives a field and not a component. There may be only one."""
+    return type(space.ufl_element()) is MixedElement
+
+
+def field_space(space: Space, path: tuple[int, ...]) -> Space:
+    """The field in which ``.sub(i).sub(j)…`` lies, or ``space`` if the path is empty."""
+    return space[path[0]] if path and is_mixed(space) else space
+
+
 def is_nodal(space: Space) -> bool:
     """Whether the space's unknowns are values at points, so that bounds can hold there."""
     return all(
@@ -91,7 +101,7 @@ def component_path(space: Space, component: tuple[int, ...]) -> tuple[int, ...] 
         if flat < part.value_size:
             if part.block_size != part.value_size:
                 return None
-            return (number,) * (len(space) > 1) + (flat,) * bool(part.value_shape)
+            return (number,) * is_mixed(space) + (flat,) * bool(part.value_shape)
         flat -= part.value_size
     return None
 
@@ -138,7 +148,7 @@ def _summands(term: Expr) -> list[FiniteElementBase] | None:
         path = component_path(space, tuple(map(int, indices)))
         if path is None:
             return None
-        return [scalar_element(space[path[0] if len(space) > 1 else 0].ufl_element())]
+        return [scalar_element(field_space(space, path).ufl_element())]
     if not isinstance(term, Sum | Product | Division):
         return None
     left, right = map(_summands, term.ufl_operands)

@@ -15,7 +15,7 @@ from ufl.classes import Expr, FixedIndex, Indexed
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..upstream import Space
-from .elements import LAGRANGE, POINT_VARIANTS, component_path, factors
+from .elements import LAGRANGE, POINT_VARIANTS, component_path, factors, is_mixed
 
 Symbolic: TypeAlias = ufl.Form | Expr | float | None
 Path = tuple[int, ...]  # the indices i, j of .sub(i).sub(j)
@@ -104,8 +104,8 @@ def pieces(function: fd.Function, path: Path = ()) -> Iterator[tuple[fd.Function
     """``function`` and all its ``.sub(i)``, each with the indices that lead to it."""
     yield function, path
     space = function.function_space()
-    if len(space) > 1 or (space.component is None and space.rank and not is_real(space)):
-        for index in range(len(space) if len(space) > 1 else space.block_size):
+    if is_mixed(space) or (space.component is None and space.rank and not is_real(space)):
+        for index in range(len(space) if is_mixed(space) else space.block_size):
             yield from pieces(function.sub(index), (*path, index))
 
 

@@ -15,6 +15,7 @@ from ufl.measure import MeasureSum
 from .. import upstream
 from ..errors import ProblemError
 from .names import names_of
+from .overlaps import disjoint_tags, part_tags
 
 Measures: TypeAlias = ufl.Measure | MeasureSum
 Region = tuple[str, Any]  # an integral type and a tag
@@ -63,7 +64,8 @@ def resolve_tag(mesh: fd.MeshGeometry, kind: str, tag: Any, argument: str) -> An
     if number in present:
         return number
     named = {value: f" ({name!r})" for (of, name), value in names.items() if of == kind}
-    valid = ", ".join(f"{value}{named.get(value, '')}" for value in present)
+    listed = sorted(set(present) - part_tags(mesh, kind))
+    valid = ", ".join(f"{value}{named.get(value, '')}" for value in listed)
     remedy = f"the valid ones are {valid}" if present else f"it has no {kind} tags at all"
     if isinstance(tag, str) and not names:
         remedy += ". Names need a mesh from ocp.read_mesh"
@@ -98,6 +100,16 @@ def _tags(tag: Any) -> tuple[Any, ...]:
     return tag if isinstance(tag, tuple) else (tag,)
 
 
+def _disjoint(mesh: fd.MeshGeometry, region: Region) -> Any:
+    """The region's tag, or if groups overlap the tags of its parts, each of them once."""
+    integral_type, tags = region
+    if isinstance(tags, str):
+        return tags
+    kind = "cell" if integral_type in OVER_CELLS else "facet"
+    parts = tuple(dict.fromkeys(p for tag in _tags(tags) for p in disjoint_tags(mesh, kind, tag)))
+    return tags if parts == _tags(tags) else parts
+
+
 def _check_facets(mesh: fd.MeshGeometry, regions: list[Region], argument: str) -> None:
     """Each facet tag must mark facets of a kind over which something integrates with it."""
     types: dict[int, list[str]] = {}
@@ -121,7 +133,8 @@ def resolve_form(form: ufl.Form, argument: str) -> ufl.Form:
     regions: dict[fd.MeshGeometry, list[Region]] = {}
     for integral in form.integrals():
         mesh = integral.ufl_domain()
-        region = _, tag = _resolved(mesh, integral, argument)
+        region = _resolved(mesh, integral, argument)
+        tag = _disjoint(mesh, region)
         regions.setdefault(mesh, []).append(region)
         same = tag == integral.subdomain_id()
         integrals.append(integral if same else integral.reconstruct(subdomain_id=tag))
@@ -144,7 +157,7 @@ def resolve_region(
     regions = [_resolved(mesh, term, argument) for term in terms]
     _check_facets(mesh, regions, argument)
     return [
-        ufl.Measure(integral_type, mesh, tag, term.metadata())
-        for term, (integral_type, tags) in zip(terms, regions, strict=True)
-        for tag in _tags(tags)
+        ufl.Measure(region[0], mesh, tag, term.metadata())
+        for term, region in zip(terms, regions, strict=True)
+        for tag in _tags(_disjoint(mesh, region))
     ]

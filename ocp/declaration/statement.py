@@ -11,7 +11,7 @@ import ufl
 
 from .constraints import Bounds, Constraint, NormBound
 from .cost import L1, Cost, as_cost
-from .elements import is_nodal
+from .elements import field_space, is_nodal
 from .expressions import locate, mesh_of
 from .loads import Load, split_loads
 
@@ -72,12 +72,7 @@ class Statement:
         found = isinstance(constraint, Bounds) and locate(constraint.function, self.unknowns)
         if not found:
             return None
-        space = found[0].function_space()
-        return (
-            found
-            if is_nodal(space[found[1][0]] if found[1] and len(space) > 1 else space)
-            else None
-        )
+        return found if is_nodal(field_space(found[0].function_space(), found[1])) else None
 
     def kind_of(self, constraint: Constraint) -> str:
         """The constraint's class, as a method's ``handles`` names it."""

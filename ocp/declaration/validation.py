@@ -16,7 +16,7 @@ from .. import upstream
 from ..errors import ProblemError
 from .boundary import value_of
 from .constraints import Bounds, Constraint, IntegralBounds
-from .elements import degree_of
+from .elements import degree_of, is_mixed
 from .expressions import (
     Symbolic,
     depends,
@@ -52,7 +52,7 @@ def check_unknowns(state: fd.Function, controls: Sequence[fd.Function]) -> None:
         space = function.function_space()
         if space.component is not None:
             raise ProblemError(f"{argument} must be a whole Function, not a component of one")
-        if any(map(is_real, function.subfunctions)) and (argument == "state" or len(space) > 1):
+        if any(map(is_real, function.subfunctions)) and (argument == "state" or is_mixed(space)):
             raise ProblemError(
                 f"{argument}: a Real space can only be a control of its own; "
                 "to fix a mean value of the state use nullspace"
@@ -188,7 +188,8 @@ def check_boundary_values(problem: Statement) -> None:
             )
         if depends(value, [problem.state]) or not is_affine(value, problem.controls):
             raise ProblemError("bcs: a boundary value must be data, or linear in the controls")
-        if depends(value, problem.controls) and upstream.is_projected(bc):
+        projected = upstream.is_projected(bc) and value is upstream.boundary_value(bc)
+        if projected and depends(value, problem.controls):
             raise ProblemError(
                 f"bcs: Firedrake cannot interpolate into {bc.function_space().ufl_element()}, so "
                 "this value cannot hold a control; impose the condition weakly, in pde"

@@ -12,6 +12,7 @@ import ufl
 from petsc4py import PETSc
 
 from .. import upstream
+from ..declaration.elements import is_mixed
 from ..declaration.expressions import is_real
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
@@ -27,7 +28,7 @@ def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> fd.matrix.Matrix |
     mesh = test.mesh()
     regions = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
     if (
-        any(len(space) > 1 or is_real(space) for space in spaces)
+        any(is_mixed(space) or is_real(space) for space in spaces)
         or {trial.mesh(), *form.ufl_domains()} != {mesh}
         or mesh.extruded
         or ("cell", "everywhere") not in regions

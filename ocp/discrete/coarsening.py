@@ -14,6 +14,7 @@ from .. import upstream
 from ..declaration.boundary import picks_own_nodes, value_of
 from ..declaration.constraints import Bounds, Constraint, IntegralBounds
 from ..declaration.cost import L1, Cost
+from ..declaration.elements import is_mixed
 from ..declaration.expressions import (
     Symbolic,
     descend,
@@ -61,7 +62,7 @@ class _Mover(DAGTraverser):
 
 
 def space_on(mesh: fd.MeshGeometry, space: Space) -> Space:
-    if len(space) > 1:
+    if is_mixed(space):
         return fd.MixedFunctionSpace([space_on(mesh, part) for part in space])
     plain = fd.FunctionSpace(mesh, space.ufl_element())
     return fd.RestrictedFunctionSpace(plain, space.boundary_set) if space.boundary_set else plain

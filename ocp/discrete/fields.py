@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from .. import upstream
-from ..declaration.elements import is_nodal, scalar_element
+from ..declaration.elements import is_mixed, is_nodal, scalar_element
 from ..declaration.expressions import Path, is_number, is_real, number
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
@@ -37,7 +37,7 @@ def read(function: Field) -> Array:
 
 def view(function: Field) -> Array:
     """``read`` for a Function that nothing will change, without a copy if it can."""
-    whole = len(function.subfunctions) == 1 and not is_real(function)
+    whole = not (is_mixed(function.function_space()) or is_real(function))
     return (
         function.dat.data_ro[_order(function.function_space())].ravel() if whole else read(function)
     )
@@ -102,7 +102,7 @@ def entries(space: Space, path: Path) -> Array:
     """The positions, among the space's owned entries, of those of ``.sub(i).sub(j)…``."""
     found = np.arange(size(space))
     for index in path:
-        found = found[spans(space)[index]] if len(space) > 1 else found[index :: space.block_size]
+        found = found[spans(space)[index]] if is_mixed(space) else found[index :: space.block_size]
         space = subspace(space, (index,))
     return found
 
@@ -110,7 +110,7 @@ def entries(space: Space, path: Path) -> Array:
 def subspace(space: Space, path: Path) -> Space:
     """The ``standalone`` space of ``.sub(i).sub(j)…``."""
     for index in path:
-        space = space.sub(index) if len(space) > 1 else scalar_space(space)
+        space = space.sub(index) if is_mixed(space) else scalar_space(space)
     return standalone(space)
 
 
@@ -118,7 +118,7 @@ def standalone(space: Space) -> Space:
     """A space with the same element that is neither restricted nor part of another."""
     if space.parent is None and not any(part.boundary_set for part in space):
         return space
-    if len(space) > 1:
+    if is_mixed(space):
         return fd.MixedFunctionSpace([standalone(part) for part in space])
     return fd.FunctionSpace(space.mesh(), space.ufl_element())
 
@@ -137,7 +137,7 @@ def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
     assert isinstance(value, ufl.classes.Expr)
     if isinstance(value, fd.Function) and value.function_space() == space:
         return read(value)
-    if len(space) > 1:
+    if is_mixed(space):
         starts = np.cumsum([0, *(part.value_size for part in space)])
         parts = []
         for part, start in zip(space, starts, strict=False):

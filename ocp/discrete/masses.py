@@ -9,7 +9,13 @@ import numpy as np
 import ufl
 
 from .. import upstream
-from ..declaration.elements import degree_of, is_bounded_by_nodes, is_nodal, lives_on_facets
+from ..declaration.elements import (
+    degree_of,
+    is_bounded_by_nodes,
+    is_mixed,
+    is_nodal,
+    lives_on_facets,
+)
 from ..declaration.expressions import is_real
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
@@ -32,7 +38,7 @@ def nodal_weights(space: Space, measures: Sequence[ufl.Measure]) -> Array:
     negative, the diagonal of the mass matrix is scaled to the region's size. For an element that
     is not nodal, they are that diagonal itself.
     """
-    if len(space) > 1:
+    if is_mixed(space):
         return np.concatenate([nodal_weights(part, measures) for part in space])
     if is_real(space):
         return np.ones(size(space))

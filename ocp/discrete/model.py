@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from .. import upstream
 from ..declaration.constraints import Bounds, Constraint, IntegralBounds
+from ..declaration.elements import is_mixed
 from ..declaration.expressions import has_kink, is_lagrange, is_real
 from ..declaration.statement import Statement
 from ..errors import ProblemError
@@ -90,6 +91,7 @@ class Model:
 
     def _structure(self) -> Structure:
         space, controls = self.space, [u.function_space() for u in self.problem.controls]
+        single = not is_mixed(space)
         right, left = nullspaces.bases(self.problem)
         return Structure(
             ranks=self.ranks,
@@ -100,13 +102,11 @@ class Model:
             nullspace=right,
             transpose_nullspace=left,
             dimension=self.problem.mesh.topological_dimension,
-            block_size=space.block_size if len(space) == 1 else 1,
-            elliptic=len(space) == 1
-            and is_lagrange(space)
-            and not upstream.is_discontinuous(space),
-            prolongations=partial(transfer.prolongations, space) if len(space) == 1 else tuple,
+            block_size=space.block_size if single else 1,
+            elliptic=single and is_lagrange(space) and not upstream.is_discontinuous(space),
+            prolongations=partial(transfer.prolongations, space) if single else tuple,
             control_prolongations=partial(transfer.joint_prolongations, controls),
-            rigid_modes=partial(nullspaces.rigid_modes, space) if len(space) == 1 else list,
+            rigid_modes=partial(nullspaces.rigid_modes, space) if single else list,
         )
 
     def _differentiate(self) -> None:

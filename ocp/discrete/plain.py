@@ -13,6 +13,8 @@ from ..linalg.algebra.vectors import Array
 from .fields import read, restricted_entries, view
 from .loads import load_vector
 
+PROJECTION_ERROR = 1e-6  # Firedrake projects by an iteration, to a relative residual of 1e-8
+
 
 def residual(problem: Statement) -> Array:
     """All rows of ``pde``, also those that a boundary condition replaces."""
@@ -40,3 +42,8 @@ def boundary_misfit(problem: Statement) -> Array:
     for bc in problem.bcs:
         bc.apply(applied)
     return view(applied) - read(problem.state)
+
+
+def boundary_accuracy(problem: Statement) -> float:
+    """The relative error with which Firedrake itself finds the boundary values."""
+    return PROJECTION_ERROR * any(map(upstream.is_projected, problem.bcs))

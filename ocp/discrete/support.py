@@ -8,13 +8,14 @@ import ufl
 
 from .. import upstream
 from ..declaration.constraints import IntegralBounds
-from ..declaration.expressions import depends, is_real, nodes
+from ..declaration.elements import degree_of
+from ..declaration.expressions import depends, is_lagrange, is_real, nodes
 from ..declaration.measures import Region, measures_on, resolve_form, whole
 from ..declaration.statement import Statement
 from ..errors import ProblemError
 from ..linalg.algebra.vectors import Array, Ranks
 from . import forms
-from .fields import read, restricted_entries, size, standalone, write
+from .fields import read, restricted_entries, size, spans, standalone, write
 from .masses import nodal_weights
 
 UNSEEN = 1e-11  # a smaller derivative, over the largest, is rounding
@@ -33,7 +34,10 @@ def support(problem: Statement, control: fd.Function, lifted: Array) -> tuple[Ar
     cells = [region for region in regions if region[0] == "cell"]
     mass = nodal_weights(space, measures_on(mesh, cells))
     if facets := [region for region in regions if region not in cells]:
-        mass = np.where(mass > 0, mass, nodal_weights(space, measures_on(mesh, facets)))
+        on_facets = nodal_weights(space, measures_on(mesh, facets))
+        if not set(whole(mesh, "interior")) <= set(facets):
+            _check_determined(control, (mass == 0) & (on_facets > 0))
+        mass = np.where(mass > 0, mass, on_facets)
         lifted = lifted | _differentiated_on_facets(integrals, control, mass == 0)
     for kind in ("exterior", "cell", "interior"):
         if ranks.any(missing := lifted & (mass == 0)):
@@ -46,6 +50,23 @@ def support(problem: Statement, control: fd.Function, lifted: Array) -> tuple[Ar
             "condition that a later one overrides; check the measures and tags"
         )
     return mass, cells or regions or whole(mesh, "exterior")
+
+
+def _check_determined(control: fd.Function, only_on_facets: Array) -> None:
+    """The nodes of a default DG element are inside the cell, so a facet sees too few values."""
+    space = control.function_space()
+    for part, span in zip(space, spans(space), strict=True):
+        element = part.ufl_element()
+        inside = is_lagrange(part) and degree_of(element) > 0 and element.variant() != "equispaced"
+        if (
+            inside
+            and upstream.is_discontinuous(part)
+            and Ranks(space.comm).any(only_on_facets[span])
+        ):
+            raise ProblemError(
+                f"control: {control.name()} appears only on facets, which do not determine the "
+                'nodes inside DG cells; use variant="equispaced", or a CG or DGT space'
+            )
 
 
 def _integrals_with(problem: Statement, control: fd.Function) -> list[ufl.Integral]:

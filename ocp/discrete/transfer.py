@@ -95,7 +95,7 @@ def _prolongation(space: Space) -> Sparse | None:
     )
     element = fine.ufl_element()
     linear = element.reconstruct(family="CG", degree=1, variant=None)
-    shape = _tabulate(linear, upstream.reference_nodes(element))
+    shape = _tabulate(linear, upstream.node_points(element))
     sources = hierarchy.fine_to_coarse_points[level]
     position, key = np.zeros((cell.size, len(vertices)), int), local
     for k in range(len(vertices)):

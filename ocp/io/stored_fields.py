@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 from finat.ufl import FiniteElement
 
-from ..declaration.elements import AT_POINTS, lives_on_facets, scalar_element
+from ..declaration.elements import AT_POINTS, is_mixed, lives_on_facets, scalar_element
 from ..declaration.expressions import is_real
 from ..discrete.fields import cell_nodes, positions, read, scalar_space, standalone, write
 from ..errors import ProblemError
@@ -44,7 +44,7 @@ class StoredFields:
                 parts[number] = _by_cells(part)
         if value.ufl_element().family() == "Quadrature" and not value.ufl_shape:
             entry["quadrature"] = element.degree(), element.quadrature_scheme()
-        return entry | {"field": self._save(_joined(parts))}
+        return entry | {"field": self._save(_joined(parts, value))}
 
     def _save(self, function: fd.Function) -> str:
         name, self.count = f"field_{self.count}", self.count + 1
@@ -81,7 +81,7 @@ class StoredFields:
             parts = list(function.subfunctions)
             for number, description in entry["by_cells"].items():
                 parts[int(number)] = self._restored(parts[int(number)], description)
-            function = _joined(parts)
+            function = _joined(parts, function)
         elif "quadrature" in entry:  # without its points
             degree, scheme = entry["quadrature"]
             element = FiniteElement("Quadrature", self.mesh.ufl_cell(), degree, quad_scheme=scheme)
@@ -145,8 +145,8 @@ def _by_cells(function: fd.Function) -> fd.Function:
     return write(fd.Function(cells), values.ravel())
 
 
-def _joined(parts: list[fd.Function]) -> fd.Function:
-    if len(parts) == 1:
+def _joined(parts: list[fd.Function], like: fd.Function) -> fd.Function:
+    if not is_mixed(like.function_space()):
         return parts[0]
     space = fd.MixedFunctionSpace([standalone(part.function_space()) for part in parts])
     return write(fd.Function(space), np.concatenate([read(part) for part in parts]))

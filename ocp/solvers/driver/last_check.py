@@ -114,7 +114,8 @@ class _Check:
         misfit = np.nan_to_num(plain.boundary_misfit(self.problem), nan=np.inf)
 
         def sizes() -> Iterator[Array]:
-            yield self._maxima(read(self.problem.state))
+            share = 1 + plain.boundary_accuracy(self.problem) / self.rtol
+            yield share * self._maxima(read(self.problem.state))
             yield VANISHED * np.array(self.claims.peaks[: len(self.fields)])
 
         if self._excess(self._maxima(misfit), sizes()) is None:
