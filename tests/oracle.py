@@ -3,8 +3,10 @@
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from firedrake import *
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
 
 import ocp
 
@@ -48,6 +50,7 @@ class Program:
                 )
                 start += part.dat.data.size
         pieces = [c.function for c in problem.constraints if isinstance(c, ocp.Bounds)]
+        pieces = [piece for piece in pieces if isinstance(piece, Function)]
         where = {f: flat(f).astype(int) for f in [*pieces, *unknowns]}
         fixed = {}
         for bc in problem.bcs:
@@ -102,6 +105,9 @@ class Program:
                 row = sp.csr_matrix(gradient(constraint.form, problem.unknowns)[1])
                 self.inequalities.append((sign * row, np.array([sign * bound])))
                 continue
+            if not isinstance(constraint.function, Function):
+                self._add_expression(constraint.function, sign, bound, problem, unused)
+                continue
             space = FunctionSpace(problem.mesh, constraint.function.ufl_element())
             nodes = where[constraint.function]
             values = (
@@ -113,6 +119,17 @@ class Program:
             if constraint.where is not None:
                 keep &= flat(assemble(TestFunction(space) * constraint.where)) > 1e-14
             self.inequalities.append((sign * identity[nodes[keep]], sign * values[keep]))
+
+    def _add_expression(self, expression, sign, bound, problem, unused):
+        """One that is linear, and either in P1 or, as a derivative of P1, constant in each cell."""
+        derived = has_type(expand_derivatives(expression), ufl.classes.Grad)
+        q = TestFunction(FunctionSpace(problem.mesh, *(("DG", 0) if derived else ("CG", 1))))
+        weights = flat(assemble(q * dx))
+        form = expression * q * (dx if derived else ocp.lumped(dx))
+        G = sp.hstack([matrix(form, weights.size, f) for f in problem.unknowns])
+        G = (sp.diags(1 / weights) @ G).tocsr()
+        keep = abs(G) @ unused < 1e-12  # the nodes at which the control acts
+        self.inequalities.append((sign * G[keep], np.full(keep.sum(), sign * bound)))
 
     def solve(self, tolerance=1e-12):
         """The optimal cost, and the state's and the controls' entries."""

@@ -53,7 +53,7 @@ def test_elements(V):
     values = upstream.tabulated(V.ufl_element(), np.array([(0.25, 0.5)]))
     assert values.ravel() == pytest.approx([0.25, 0.25, 0.5])
     cubic = FiniteElement("Q", hexahedron, 3)
-    assert upstream.tabulated(cubic, upstream.reference_nodes(cubic)) == pytest.approx(np.eye(64))
+    assert upstream.tabulated(cubic, upstream.node_points(cubic)) == pytest.approx(np.eye(64))
 
 
 def test_shared_values(V):

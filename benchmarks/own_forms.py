@@ -1,0 +1,44 @@
+"""Drawn problems against plain Firedrake: python benchmarks/own_forms.py [--seed 1] [--count 45]
+
+Each result must agree with a forward solve and with differences of that solve's cost, as in
+tests/test_own_forms.py, or be refused by a ProblemError. Nearly all the time goes to compiling.
+"""
+
+import argparse
+import sys
+import time
+import traceback
+from pathlib import Path
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--count", type=int, default=45)
+
+
+def main(seed, count):
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from random_forms import draws, examine
+
+    import ocp
+
+    failed = 0
+    for draw in draws(seed, count):
+        start = time.process_time()
+        try:
+            verdict = f"agrees after {examine(draw).iterations} steps"
+        except ocp.ProblemError as error:
+            verdict = f"refused: {error}"
+        except Exception:
+            verdict, failed = f"FAILED\n{traceback.format_exc(-4)}", failed + 1
+        print(
+            f"{', '.join(draw.values())} ({time.process_time() - start:.1f} s): {verdict}",
+            flush=True,
+        )
+    print(f"{count - failed} of {count} agree or are refused")
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    arguments = parser.parse_args()
+    sys.argv[1:] = []  # PETSc would read them
+    sys.exit(main(arguments.seed, arguments.count))
