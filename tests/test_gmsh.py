@@ -137,6 +137,24 @@ def test_periodic_sides_are_joined(tmp_path):
         )
 
 
+def test_sides_that_cannot_be_joined_stay_apart(tmp_path):
+    data, names, figures = made(2, files.PLATE + files.JOIN)  # two cells across
+    with pytest.warns(UserWarning, match="NOT made periodic.*three cells"):
+        mesh = ocp.read_mesh(saved(data["4.1"], tmp_path))
+    assert_is_gmshs(mesh, names, figures)
+    assert region_size(mesh, "interior_facet", names["facet", "top"]) == 0
+
+
+def test_one_file_for_each_partition(tmp_path):
+    with files.session() as folder:
+        gmsh.open(str(DATA / "lshape-41.msh"))
+        files.partition(ghosts=1)
+        gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+        gmsh.write(str(folder / "part.msh"))
+        meshes = [ocp.read_mesh(path) for path in folder.glob("part_*.msh")]
+    assert len(meshes) == 3 and sum(mesh.cell_set.size for mesh in meshes) == 60
+
+
 @pytest.mark.parametrize("order", "<>")
 def test_binary_4_0(order, tmp_path):
     """Gmsh 4.0 wrote this format, and later versions do not; it is put together from the manual."""
@@ -187,7 +205,6 @@ REFUSED = {
     ),
     "SecondOrderIncomplete = 0": (2, files.DISC + "Mesh.ElementOrder = 3;" + files.EDGES_ONLY),
     "overlap.*BooleanFragments": (2, files.PLATE + "Plane Surface(3) = {1};"),
-    "three cells across": (2, files.PLATE + files.JOIN, None, 9),
 }
 
 

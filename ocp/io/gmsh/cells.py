@@ -58,16 +58,21 @@ def cells_of(file: Contents) -> Cells:
 
     image, linked = _periodic_images(file, table, dimension)
     periodic = bool((image[nodes[:, :corners]] != nodes[:, :corners]).any())
+    notes = []
+    if periodic and _folds(shape, nodes[:, :corners], image, linked):
+        image, periodic = np.arange(len(points)), False
+        notes.append(
+            "is NOT made periodic, as joining its sides would fold cells onto each other; for "
+            "that it needs at least three cells across each period, also next to an axis"
+        )
     used = np.zeros(len(points), bool)
     used[image[nodes[:, :corners]]] = True
     vertex_of = np.where(used, np.cumsum(used) - 1, -1)[image]
     vertices = vertex_of[nodes[:, :corners]]
-    if periodic:
-        _check_periods(shape, nodes[:, :corners], image, linked)
     facet_groups = _facet_groups(file, table, shape, vertices, vertex_of)
     names = _names(file, "cell", dimension, cell_groups)
     names |= _names(file, "facet", dimension - 1, facet_groups)
-    notes = _check_dimension(file, blocks, vertices, points.shape[1])
+    notes += _check_dimension(file, blocks, vertices, points.shape[1])
     if names and not cell_groups and not facet_groups:
         notes.append("names groups that are all empty; use MSH 4.1, or set Mesh.SaveAll = 0")
     return Cells(kind, points, nodes, vertices, periodic, cell_groups, facet_groups, names, notes)
@@ -219,21 +224,15 @@ def _periodic_images(
     return np.unique(component, return_index=True)[1][component], np.isin(np.arange(count), pairs)
 
 
-def _check_periods(
-    shape: Shape, corners: Integers, image: Integers, linked: NDArray[np.bool_]
-) -> None:
-    """A cell is known by its vertices, so joining nodes must not join anything else by chance."""
+def _folds(shape: Shape, corners: Integers, image: Integers, linked: NDArray[np.bool_]) -> bool:
+    """A cell is known by its vertices, so joining nodes may join other things by chance."""
     vertices = image[corners]
     edges = np.sort(corners[:, np.array(shape.edges)].reshape(-1, 2), axis=1)
     edges = edges[_distinct(edges)[0]]
     same = _distinct(np.sort(image[edges], axis=1))[1]
     joined = np.bincount(same)[same] > 1
     chance = joined & ~linked[edges].all(axis=1)
-    if _repeats(vertices).any() or _crowded(shape, vertices).any() or chance.any():
-        raise Refusal(
-            "has $Periodic links that fold cells onto each other; give it at least three cells "
-            "across each period, or remove Periodic from the geometry if the sides are not to join"
-        )
+    return bool(_repeats(vertices).any() or _crowded(shape, vertices).any() or chance.any())
 
 
 def _facet_groups(

@@ -142,9 +142,10 @@ def _entity_lists(file: Contents, numbers: Numbers, partitioned: bool) -> None:
                 numbers.counted("i")  # its partitions
             numbers.take("d", 3 if dimension == 0 and file.format.version == 4.1 else 6)
             groups = set(np.abs(numbers.counted("i")).tolist())  # a sign only turns the entity
+            parent = file.parents.get(key, key)
+            groups |= file.entities.get(parent, set())
             # The interface of two partitions carries the groups of the cells that it lies in.
-            inherited = file.parents.get(key, key)[0] > dimension
-            file.entities[key] = set() if inherited else groups
+            file.entities[key] = groups if parent[0] == dimension else set()
             if dimension:
                 numbers.counted("i")  # its boundary
     numbers.finish()
@@ -193,12 +194,13 @@ def _nodes_4(file: Contents, body: bytes) -> None:
 def _elements_4(file: Contents, body: bytes) -> None:
     numbers = file.numbers(body, whole=True)
     blocks, total = _block_headers(file, numbers)
+    top = max(file.parents, default=(0, 0))[0]
     for _ in range(blocks):
         key, number, count = _block_header(file, numbers)
         kind = element(number)
         (rows,) = numbers.table(count, (file.tag_kind, 1 + kind.size))
         total -= count
-        if key not in file.entities and key[1] in file.ghosts:
+        if key[1] in file.ghosts and key not in file.parents and key[0] == top:
             continue
         if kind.shape.dimension != key[0] or (file.entities and key not in file.entities):
             raise Damage(f"it has {kind.shape.plural} on an entity that cannot hold them")
