@@ -190,6 +190,18 @@ def test_names_that_are_shared(tmp_path):
     assert assemble(1 * dx(ocp.tags(mesh)["east"], domain=mesh)) == pytest.approx(2)
 
 
+@pytest.mark.mpi
+def test_a_problem_counts_cells_in_two_groups_once(tmp_path):
+    """Firedrake itself would add the untagged integrals once for each tag that a cell has."""
+    mesh = ocp.read_mesh(saved(made_once(*CASES["triangles"])[0]["4.1"], tmp_path))
+    V = FunctionSpace(mesh, "CG", 1)
+    y, u, v = Function(V), Function(V), TestFunction(V)
+    cost = y * dx + y * dx("left") + y * dx("all") + y * ds + y * ds("left") + y * ds("rim")
+    problem = ocp.Problem(y, u, (y - u) * v * dx, cost + u**2 * dx)
+    y.assign(1)
+    assert assemble(problem.cost) == pytest.approx(2 + 1 + 2 + 6 + 1 + 6)
+
+
 LAYER = "Extrude{0, 0, 1}{ Surface{1}; Layers{1}; Recombine; }"
 REFUSED = {
     "mixes quadrilaterals and triangles.*SubdivisionAlgorithm = 1": (
@@ -229,6 +241,6 @@ def test_seeded_damage(tmp_path):
     for case in ("triangles", "periodic", "ghost cells", "curved hexahedra"):
         for version, data in made(*CASES[case])[0].items():
             (tmp_path / f"{case} {version}.msh").write_bytes(data)
-    done = python(Path(__file__).with_name("damage.py"), tmp_path, 15)
+    done = python(Path(__file__).with_name("damage.py"), tmp_path, 10)
     assert done.returncode == 0, done.stdout + done.stderr[-3000:]
-    assert int(re.search(r"(\d+) refused", done.stdout)[1]) > 600
+    assert int(re.search(r"(\d+) refused", done.stdout)[1]) > 600  # of 800

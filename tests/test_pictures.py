@@ -23,8 +23,9 @@ def pixels(scene):
     )
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("kind", ["tetrahedra", "prisms", "hexahedra"])
+@pytest.mark.parametrize(
+    "kind", ["tetrahedra", pytest.param("prisms", marks=pytest.mark.mpi), "hexahedra"]
+)
 def test_a_cut_shows_a_smooth_field_without_spikes_or_gaps(kind):
     mesh = {
         "tetrahedra": lambda: ocp.read_mesh("part"),

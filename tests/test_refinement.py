@@ -89,8 +89,9 @@ FILES = {  # mesh(n), a size, and whether a hierarchy gives the same mesh
 }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.mpi] * ("tag" in name)) for name in FILES]
+)
 def test_a_problem_file_gets_its_own_mesh(name):
     make, n, hierarchy = FILES[name]
     mesh, own = ProblemFile(SimpleNamespace(mesh=make, problem=print)).mesh(n), make(n)
@@ -105,7 +106,7 @@ def test_a_problem_file_gets_its_own_mesh(name):
 
 
 def test_check_lists_the_groups(capsys):
-    status, text = command(capsys, "check", "subdomain", "--n", 8, "--refine", 1)
+    status, text = command(capsys, "check", "semilinear", "--mesh", "lshape", "--refine", 1)
     rows = [line.split() for line in text.splitlines()]
     assert status == 0 and ["boundary", "facets", "1", "notch", "28", "2"] in rows
     assert any(row[:3] == ["cells", "3", "east"] and row[4] == "1" for row in rows)
