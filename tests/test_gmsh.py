@@ -42,6 +42,7 @@ def test_files_from_windows(encoding, tmp_path):
 
 
 BAD = {
+    "is empty": b"",
     "not a Gmsh mesh": codecs.BOM_UTF8 + b"Point(1) = {0, 0, 0};",
     "truncated": TEXT[: len(TEXT) * 3 // 4],
     "incomplete": BINARY[: len(BINARY) // 2],

@@ -49,12 +49,13 @@ def _label(plex: PETSc.DMPlex, cells: Cells) -> dict[tuple[str, str], int]:
     def facets(vertices: Integers) -> Integers:
         points = (len(cells.nodes) + vertices).astype(PETSc.IntType)
         if cells.shape.dimension == 1:
-            return points
+            return points[:, 0]
         return np.array([plex.getFullJoin(row)[0] for row in points])
 
     names: dict[tuple[str, str], int] = {}
     for kind, given in (("cell", cells.cell_groups), ("facet", cells.facet_groups)):
-        groups = {tag: np.unique(m if kind == "cell" else facets(m)) for tag, m in given.items()}
+        points_of = facets if kind == "facet" else np.asarray
+        groups = {t: np.unique_counts(points_of(rows)).values for t, rows in given.items()}
         parts = split_overlaps(groups)
         first = max([FIRST_PART - 1, *groups]) + 1
         tags = range(first, first + len(parts))

@@ -44,6 +44,8 @@ def decoded(data: bytes) -> bytes:
 
 
 def format_of(data: bytes) -> Format:
+    if not data:
+        raise Refusal(f"is empty; {EXPORT}")
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])\s", data)
     if not header and not data.lstrip().startswith(b"$NOD"):
         raise Refusal(
