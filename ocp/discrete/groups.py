@@ -11,6 +11,7 @@ from ..declaration.names import Names, names_of
 from ..declaration.overlaps import marked, part_tags
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import tags_present
+from .hierarchy import layer_count
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ def groups(mesh: fd.MeshGeometry) -> list[Group]:
     """A tag with facets on the boundary and inside gives two groups."""
     names = {(kind, tag): name for (kind, name), tag in names_of(mesh).items()}
     outer, inner = (fd.ds_v, fd.dS_v) if mesh.extruded else (fd.ds, fd.dS)
-    layers = mesh.layers - 1 if mesh.extruded and not mesh.variable_layers else 1
+    layers = layer_count(mesh)
     own = {
         "cells": mesh.cell_closure[: mesh.cell_set.size, -1],
         "boundary facets": mesh.exterior_facets.facets[: mesh.exterior_facets.set.size],
@@ -41,7 +42,7 @@ def groups(mesh: fd.MeshGeometry) -> list[Group]:
         for tag in sorted(set(tags_present(mesh, of)) - part_tags(mesh, of)):
             if count := mesh.comm.allreduce(int(np.isin(own[kind], marked(mesh, of, tag)).sum())):
                 size = fd.assemble(1 * measure(tag, domain=mesh))
-                found.append(Group(kind, tag, names.get((of, tag), ""), int(count * layers), size))
+                found.append(Group(kind, tag, names.get((of, tag), ""), count * layers, size))
     return found
 
 

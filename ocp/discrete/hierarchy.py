@@ -27,8 +27,12 @@ ROUNDING = 1e-10  # lengths that differ by less than this share are equal
 Snap = Callable[[Array], Array]
 
 
+def layer_count(mesh: fd.MeshGeometry) -> int:
+    return int(mesh.layers) - 1 if mesh.extruded and not mesh.variable_layers else 1
+
+
 def cell_count(mesh: fd.MeshGeometry) -> int:
-    return int(mesh.comm.allreduce(mesh.cell_set.size))
+    return int(mesh.comm.allreduce(mesh.cell_set.size)) * layer_count(mesh)
 
 
 def check_memory(comm: MPI.Comm, cells: float, what: str) -> None:

@@ -91,7 +91,7 @@ def history(axes: Axes, rows: list[dict[str, Any]]) -> None:
             axes.axvline(step - 0.5, color="0.7", linewidth=0.8, linestyle=":")
     nested = len({row["level"] for row in rows}) > 1
     axes.set_xlabel("Newton step" + " (dotted: next mesh)" * nested)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, columnspacing=1)
 

@@ -26,8 +26,7 @@ class Sampler:
     def __init__(self, mesh: fd.MeshGeometry, region: Regions = ()) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         self.height: float | None = None
-        cells = cell_count(mesh) * (mesh.layers - 1 if mesh.extruded else 1)
-        self._degree = 2 if cells < FEW_CELLS and not on_facets(region) else 1
+        self._degree = 2 if cell_count(mesh) < FEW_CELLS and not on_facets(region) else 1
         reference = node_points(broken_space(mesh, self._degree).ufl_element())
         nodes = self._at_nodes(fd.SpatialCoordinate(mesh))
         if on_facets(region):
