@@ -146,6 +146,12 @@ def test_sides_that_cannot_be_joined_stay_apart(tmp_path):
     assert region_size(mesh, "interior_facet", names["facet", "top"]) == 0
 
 
+def test_a_network_of_curves(tmp_path):
+    data, names, figures = made(1, files.PLATE + "Delete{ Surface{:}; }")
+    with pytest.warns(UserWarning, match="branches"):
+        assert_is_gmshs(ocp.read_mesh(saved(data["4.1"], tmp_path)), names, figures)
+
+
 def test_one_file_for_each_partition(tmp_path):
     with files.session() as folder:
         gmsh.open(str(DATA / "lshape-41.msh"))

@@ -54,11 +54,10 @@ def cells_of(file: Contents) -> Cells:
     ends = np.cumsum([len(block.nodes) for block in blocks])
     cell_groups = _grouped(blocks, np.split(cell_of, ends[:-1]))
     points = _essential(table.points, nodes, dimension)
-    _check_cells(kind, nodes[:, :corners], points)
+    notes = _check_cells(kind, nodes[:, :corners], points)
 
     image, linked = _periodic_images(file, table, dimension)
     periodic = bool((image[nodes[:, :corners]] != nodes[:, :corners]).any())
-    notes = []
     if periodic and _folds(shape, nodes[:, :corners], image, linked):
         image, periodic = np.arange(len(points)), False
         notes.append(
@@ -182,15 +181,14 @@ def _crowded(shape: Shape, vertices: Integers, sides: Integers | None = None) ->
     return np.asarray(bad.reshape(len(vertices), -1).any(axis=1))
 
 
-def _check_cells(kind: Element, corners: Integers, points: NDArray[np.float64]) -> None:
+def _check_cells(kind: Element, corners: Integers, points: NDArray[np.float64]) -> list[str]:
     """Refuse cells that are flat or lie on others. A changed node number mostly ends here."""
     shape, corners_sorted = kind.shape, np.sort(corners, axis=1)
     filling = points.shape[1] == shape.dimension
 
-    def refuse(bad: NDArray[np.bool_], what: str, remedy: str) -> None:
-        if bad.any():
-            place = ", ".join(f"{x:.4g}" for x in points[corners[bad.argmax()]].mean(axis=0))
-            raise Refusal(f"has {what}, as near ({place}); {remedy}, and {EXPORT}")
+    def near(bad: NDArray[np.bool_]) -> str:
+        centre = points[corners[bad.argmax()]].mean(axis=0)
+        return f"as near ({', '.join(f'{x:.4g}' for x in centre)})"
 
     flat, sides = _repeats(corners), None
     if shape.simplex and filling and kind.order == 1:
@@ -200,13 +198,20 @@ def _check_cells(kind: Element, corners: Integers, points: NDArray[np.float64]) 
         # corner that the facet leaves out.
         left_out = [sum(range(len(shape.corners))) - sum(facet) for facet in shape.facets]
         sides = (np.array(left_out) + (volumes > 0)[:, None]) % 2
-    refuse(flat, "cells of size zero", "run Coherence and set Mesh.Optimize = 1")
-    if filling or not shape.simplex:  # curves and triangulated surfaces in space may branch
-        refuse(
-            _crowded(shape, corners if sides is None else corners_sorted, sides),
-            "cells that overlap or branch",
-            "make its parts conform with BooleanFragments or Coherence",
+    if flat.any():
+        raise Refusal(
+            f"has cells of size zero, {near(flat)}; run Coherence, set Mesh.Optimize = 1, "
+            f"and {EXPORT}"
         )
+    crowded = _crowded(shape, corners if sides is None else corners_sorted, sides)
+    if not crowded.any():
+        return []
+    if shape.simplex and not filling:
+        return [f"branches, {near(crowded)}; dS sees only two of the cells that meet there"]
+    raise Refusal(
+        f"has cells that overlap or branch, {near(crowded)}; make its parts conform with "
+        f"BooleanFragments or Coherence, and {EXPORT}"
+    )
 
 
 def _periodic_images(
