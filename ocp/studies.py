@@ -11,9 +11,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
+from mpi4py import MPI
 
 from .accuracy import solution_errors
 from .discrete.hierarchy import cell_count
@@ -25,6 +26,9 @@ from .result import Result
 from .solvers.core.method import Solver
 from .solvers.driver.run import default_solver, solve
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Row = dict[str, Any]
 
 
@@ -34,7 +38,7 @@ class Study:
 
     rows: list[Row]
     _labels: list[str]  # of the series that each row belongs to
-    _comm: Any
+    _comm: MPI.Comm
 
     @property
     def failed(self) -> list[Row]:
@@ -54,7 +58,7 @@ class Study:
                 self._comm, lambda: temporary.write_text(tables.FORMATS[suffix](self.rows), "utf-8")
             )
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None) -> Figure | None:
         """Steps, time and errors against n. Under MPI rank 0 alone gets the figure."""
         from .io import panels
 
@@ -63,7 +67,7 @@ class Study:
         for name, title in (
             titles | {f"{k} error": f"{k} error" for k in ("state", "control", "J")}
         ).items():
-            series: dict[str, tuple[list[Any], list[Any]]] = {}
+            series: dict[str, tuple[list[int], list[float]]] = {}
             for label, row in zip(self._labels, self.rows, strict=True):
                 if row["status"] == "ok" and row.get(name):
                     sizes, values = series.setdefault(label, ([], []))
@@ -88,13 +92,13 @@ def _listed(value: Any) -> list[Any]:
 
 
 def study(
-    problem: Any,
+    problem: PathLike | object,
     n: int | Iterable[int],
     solvers: Solver | Iterable[Solver] | None = None,
     *,
     parameters: Mapping[str, Any] | None = None,
     nested: bool = False,
-    monitor: Callable[[Row], Any] | None = None,
+    monitor: Callable[[Row], object] | None = None,
 ) -> Study:
     """Solve a problem file for each size in ``n``, each solver and each choice of parameters.
 
@@ -134,7 +138,7 @@ def study(
 RESERVED = ("solver", "n", "newton", "krylov", "J", "violation", "time", "path", "status")
 
 
-def _label(solver: Solver | None, all_solvers: list[Any]) -> str:
+def _label(solver: Solver | None, all_solvers: list[Solver | None]) -> str:
     """The class's name, with the options that tell it from others of its class."""
     if solver is None:
         return "default"
@@ -144,7 +148,12 @@ def _label(solver: Solver | None, all_solvers: list[Any]) -> str:
 
 
 def _run(
-    file: ProblemFile, mesh_for: Any, setting: Row, solver: Solver | None, nested: bool, row: Row
+    file: ProblemFile,
+    mesh_for: Callable[[int], fd.MeshGeometry],
+    setting: Row,
+    solver: Solver | None,
+    nested: bool,
+    row: Row,
 ) -> Result | None:
     try:
         problem = file.problem(mesh_for(row["n"]), setting)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import signal
 import time
-from typing import Any
 
 from firedrake import COMM_WORLD
 
@@ -30,11 +29,11 @@ class Checkpoints:
         self._handlers = {number: signal.signal(number, self._stop) for number in signals}
         return self
 
-    def _stop(self, number: int, _: Any) -> None:
+    def _stop(self, number: int, _: object) -> None:
         self._stopping = True
         signal.signal(number, signal.SIG_DFL)
 
-    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if self.output and isinstance(error, ConvergenceError) and error.result.iterations:
             self._write(error.result)
         for number, handler in self._handlers.items():

@@ -96,7 +96,7 @@ def history(axes: Axes, rows: list[dict[str, Any]]) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, columnspacing=1)
 
 
-def curves(axes: Axes, series: dict[str, tuple[list[Any], list[Any]]], logarithmic: bool) -> None:
+def curves(axes: Axes, series: dict[str, tuple[list[int], list[float]]], logarithmic: bool) -> None:
     """One quantity of a study against n."""
     lines = [
         axes.plot(*xy, marker="osD^v"[i % 5], markersize=4)[0]

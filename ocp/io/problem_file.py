@@ -28,12 +28,12 @@ COARSEST_CELLS = 1500  # a hierarchy ends at the first mesh with fewer
 class ProblemFile:
     """From a bundled problem's name, a path, or any object with the same functions."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: str | PathLike[str] | object) -> None:
         self.path: Path | None = None
         if isinstance(source, str | PathLike):
             self.path = _find(str(source))
             source = _execute(self.path)
-        self.module = source
+        self.module: Any = source
         self.name = self.path.stem if self.path else getattr(source, "__name__", "problem")
         if not callable(getattr(source, "problem", None)):
             raise ProblemError(

@@ -137,8 +137,8 @@ def _entity_lists(file: Contents, numbers: Numbers, partitioned: bool) -> None:
         for _ in range(count):
             key = dimension, numbers.row("i")[0]
             if partitioned:
-                parent_dimension, parent = numbers.row("ii")
-                file.parents[key] = parent_dimension, parent
+                parent_dimension, parent_tag = numbers.row("ii")
+                file.parents[key] = parent_dimension, parent_tag
                 numbers.counted("i")  # its partitions
             numbers.take("d", 3 if dimension == 0 and file.format.version == 4.1 else 6)
             groups = set(np.abs(numbers.counted("i")).tolist())  # a sign only turns the entity
