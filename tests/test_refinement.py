@@ -105,6 +105,19 @@ def test_a_problem_file_gets_its_own_mesh(name):
     assert centres(mesh) == centres(own)
 
 
+@pytest.mark.parametrize("width, large_calls", [("2 * n", 0), ("2 * n + n // 128", 2)])
+def test_a_plain_grid_is_not_built_twice(width, large_calls, tmp_path):
+    (path := tmp_path / "grid.py").write_text(
+        "from firedrake import *\nproblem = print\n"
+        f"def mesh(n):\n    return IntervalMesh(32 * ({width}), 2.0)\n"
+    )
+    file, sizes = ProblemFile(path), []
+    make = file._mesh
+    file._mesh = lambda n: sizes.append(n) or make(n)
+    assert file.mesh(128).cell_set.size == make(128).cell_set.size
+    assert sizes.count(128) == large_calls
+
+
 def test_check_lists_the_groups(capsys):
     status, text = command(capsys, "check", "semilinear", "--mesh", "lshape", "--refine", 1)
     rows = [line.split() for line in text.splitlines()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import gc
 import inspect
 import math
@@ -77,19 +78,20 @@ class ProblemFile:
         try:
             # A mesh that differs mostly does so after one refinement, which is cheap to try.
             if levels == 1 or (levels and self._hierarchy(n >> (levels - 1), 1)):
-                finest = self._hierarchy(n, levels)
+                finest = self._hierarchy(n, levels, levels > 1 and _is_plain(self._mesh_function()))
         except Exception:  # a file need not be able to make a size that nobody asked for
             if self.snap:
                 raise
         return finest or self._mesh(n)
 
-    def _hierarchy(self, n: int, levels: int) -> fd.MeshGeometry | None:
+    def _hierarchy(self, n: int, levels: int, certain: bool = False) -> fd.MeshGeometry | None:
         """``mesh(n)`` by so many refinements, if they give it."""
-        wanted = Fingerprint.of(self._mesh(n))
-        if levels > 1:  # never hold two large meshes at once
+        wanted = None if certain else Fingerprint.of(self._mesh(n))
+        if wanted and levels > 1:  # never hold two large meshes at once
             gc.collect()
         finest = refined(self._mesh(n >> levels), levels, self.snap, like_box=True)
-        return finest if Fingerprint.of(finest).matches(wanted, places=not self.snap) else None
+        same = not wanted or Fingerprint.of(finest).matches(wanted, places=not self.snap)
+        return finest if same else None
 
     def _levels(self, n: int) -> int:
         """How many refinements are worth trying, judged by two small meshes."""
@@ -146,6 +148,27 @@ class ProblemFile:
                 "state, control, adjoint and objective"
             )
         return found
+
+
+def _is_plain(function: Callable[[int], object]) -> bool:
+    """Whether ``mesh(n)`` only returns a grid of Firedrake's, as ``UnitSquareMesh(2 * n, n)``.
+
+    What one refinement shows then holds for all, which saves building the large mesh twice.
+    """
+    try:
+        (definition,) = ast.parse(inspect.getsource(function)).body
+    except (OSError, TypeError, SyntaxError, ValueError):
+        return False
+    if not isinstance(definition, ast.FunctionDef) or definition.decorator_list:
+        return False
+    match definition.body[bool(ast.get_docstring(definition)) :]:
+        case [ast.Return(ast.Call(ast.Name(name), arguments, keywords))]:
+            maker = inspect.getclosurevars(function).globals.get(name)
+            parts = [part for tree in (*arguments, *keywords) for part in ast.walk(tree)]
+            products = ast.Constant | ast.Name | ast.BinOp | ast.Mult | ast.keyword | ast.Load
+            grid = getattr(maker, "__module__", None) == fd.UnitSquareMesh.__module__
+            return grid and all(isinstance(part, products) for part in parts)
+    return False
 
 
 def _find(source: str) -> Path:
