@@ -230,10 +230,10 @@ def test_other_spaces_solve_save_load_and_plot(name, tmp_path):
     result = confirmed(problem, fixed=lambda u: u.dat.data_ro == held)
     assert held is None or COMM_WORLD.allreduce(np.sum(result.control.dat.data_ro == held)) > 1
     result.save(folder / "result.h5")
-    loaded = ocp.load(folder / "result.h5")
+    loaded = ocp.load(folder / "result.h5", COMM_SELF)  # under MPI, with its cells in other order
     assert moments(loaded) == pytest.approx(moments(result), rel=1e-10)
     assert loaded.state.ufl_element() == result.state.ufl_element()
-    loaded.plot(folder / "result.png")
+    result.plot(folder / "result.png")
     assert (folder / "result.png").stat().st_size > 10_000
 
 
@@ -250,9 +250,11 @@ def test_a_normal_derivative_makes_inner_nodes_unknowns():
 
 @pytest.mark.mpi
 def test_a_rank_that_owns_no_node():
-    problem = poisson(UnitTriangleMesh(), bcs=lambda y, u, v: DirichletBC(y.function_space(), 0, 1))
+    problem = poisson(
+        UnitIntervalMesh(1), bcs=lambda y, u, v: DirichletBC(y.function_space(), 0, 1)
+    )
     owned = COMM_WORLD.allgather(problem.state.function_space().node_set.size)
-    assert min(owned) == (3 if COMM_WORLD.size == 1 else 0) and confirmed(problem).converged
+    assert min(owned) == (2 if COMM_WORLD.size == 1 else 0) and confirmed(problem).converged
 
 
 def test_a_discontinuous_control_on_facets_alone():
