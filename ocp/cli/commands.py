@@ -132,7 +132,8 @@ def _check(file: ProblemFile, arguments: Namespace) -> int:
     say(
         f"{file.name} is valid"
         if passed
-        else "a Taylor test FAILED: the forms have a kink, or are undefined near the start"
+        else "a test FAILED: the forms have a kink or are undefined near the start, "
+        "or ocp differs from plain Firedrake"
     )
     return 0 if passed else 1
 
