@@ -8,7 +8,7 @@ RUN = """
 import os, sys, pytest
 if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK")) != "0":
     os.dup2(os.open(sys.argv[1], os.O_WRONLY), 1)
-sys.exit(pytest.main(["-x", "--no-header", "-m", "mpi", "-p", "no:cacheprovider", sys.argv[2]]))
+sys.exit(pytest.main(["-xq", "--color=no", "-m", "mpi", "-p", "no:cacheprovider", sys.argv[2]]))
 """
 
 
