@@ -52,6 +52,7 @@ class Elimination:
             "units", blocks.A, lambda: Units.of(blocks, self.structure, keep, size)
         )
         sources, multigrid = self._sources(blocks, free, rough), routes.suits_multigrid()
+        reached = self._remember("reached", blocks.B, lambda: self._reached(blocks.B))
         self._blocks = blocks = self._restricted(blocks, A, free)
         L = self.controls = self._remember(
             "controls",
@@ -67,8 +68,10 @@ class Elimination:
             elif multigrid:
                 make = partial(schur.approximation, blocks.B, L, self.units, rough)
             C = self._remember("C", sources, make)
-            choose = routes.local_cycle if rough else routes.cycle
-            self._two = choose(A) if multigrid else routes.factorisation(self.ranks.any(free))
+            if multigrid:
+                self._two = routes.multigrid(H, A, rough, reached)
+            else:
+                self._two = routes.factorisation(self.ranks.any(free))
             self.inverse = self._two
             self._two.update(H, A, C, self.units)
         else:
@@ -85,6 +88,10 @@ class Elimination:
         if now != before or self.ranks.any(free != was_free):
             self._latest = now, free.copy()
         return self._latest
+
+    def _reached(self, B: Matrix) -> Array:
+        """The state entries that are held, or at which some control enters the equation."""
+        return self.held | (B @ (self.ranks.random(B.shape[1]) * ~self.structure.parameters) != 0)
 
     def _restricted(self, blocks: Blocks, A: Matrix, free: Array) -> Blocks:
         """The blocks on the unknowns. The Dirichlet entries that controls set move to theirs."""

@@ -8,12 +8,13 @@ from petsctools import OptionsManager
 
 from ..algebra.blocks import Structure
 from ..algebra.matrices import Matrix
+from ..algebra.vectors import Array
 from ..direct.inverses import ThreeFieldPC, TwoFieldInverse, TwoFieldPC
 from ..direct.mumps import mumps_options
 from ..direct.triangular import Triangular
 from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
 from ..multigrid.grids import COARSEST, Grids
-from ..multigrid.local_refinement import LocalCycle
+from ..multigrid.local_refinement import LocalCycle, has_remote_peaks
 from ..multigrid.pcmg import GAUSS_SEIDEL, PetscCycle, ilu_options
 from ..multigrid.three_fields import ThreeFieldCycle
 from ..options import Options
@@ -33,7 +34,7 @@ class Routes:
         self.grids: Grids | None = None
         self._cycle: TwoFieldInverse | None = None
         self._relaxing: TwoFieldInverse | None = None
-        self._local_cycle: TwoFieldInverse | None = None
+        self._local_cycles: dict[bool, LocalCycle | None] = {}
         self._three_field_cycle: ThreeFieldCycle | None = None
 
     def suits_multigrid(self) -> bool:
@@ -58,7 +59,7 @@ class Routes:
         smoothed, scalar = self._grids(A).operators(A)[:-1], self.structure.block_size == 1
         return self._may_relax and bool(smoothed) and relaxes_well(smoothed, scalar)
 
-    def cycle(self, A: Matrix) -> TwoFieldInverse:
+    def _plain_cycle(self, A: Matrix) -> TwoFieldInverse:
         """The V-cycle for state and adjoint: with Gauss–Seidel where that works, else with ILU."""
         if self._cycle is not None:
             return self._cycle
@@ -71,13 +72,19 @@ class Routes:
             self._cycle = self._relaxing = GaussSeidelCycle(grids, options)
         return self._cycle
 
-    def local_cycle(self, A: Matrix) -> TwoFieldInverse:
-        """For a penalty that coarse grids cannot represent. It needs meshes and Gauss–Seidel."""
-        if self._local_cycle is None:
-            self._local_cycle = self.two_fields
-            if self._has_hierarchy() and self._relaxes(A):
-                self._local_cycle = LocalCycle(self._grids(A), self.two_fields, self.options)
-        return self._local_cycle
+    def multigrid(self, H: Matrix, A: Matrix, rough: bool, reached: Array) -> TwoFieldInverse:
+        """``rough`` says that no coarse grid can represent ``H``; controls act at ``reached``."""
+        if rough or has_remote_peaks(H, reached):
+            if rough not in self._local_cycles:
+                possible = self._has_hierarchy() and self._relaxes(A)
+                self._local_cycles[rough] = (
+                    LocalCycle(self._grids(A), self.two_fields, self.options, rough)
+                    if possible
+                    else None
+                )
+            if local := self._local_cycles[rough]:
+                return local
+        return self.two_fields if rough else self._plain_cycle(A)
 
     def three_field_cycle(self, A: Matrix) -> ThreeFieldCycle:
         if self._three_field_cycle is None:

@@ -5,6 +5,9 @@ can represent. So the nodes of the active set stay in every level, as in a local
 and only the others are smoothed and coarsened. The coarsest level is factorised. It holds the
 active set, a graded margin, and a coarse grid for the rest of the domain, so the number of steps
 does not depend on the penalty parameter, and the cost follows the size of the active set.
+
+A state bound far from any control is active at a few points. A smoother's least change there
+meets the whole penalty, so those nodes are kept in the same way.
 """
 
 from __future__ import annotations
@@ -20,19 +23,38 @@ from ..direct.inverses import TwoFieldInverse, TwoFieldPC
 from ..options import Options
 from .gauss_seidel import GaussSeidelCycle
 from .grids import COINCIDENT, Grids
-from .mass_blocks import strength
+from .mass_blocks import inverse_squares, typical_entry
 
-STIFF = 0.05  # the strength, HC over A², from which a node is kept
-STIFFENING = 4  # of a second-order penalty from one level to the next
+STIFF = 0.05  # the strength, HC over A², from which a node of a gradient bound is kept
+STIFFENING = 4  # of that strength from one level to the next
+PEAK = 1e3  # an entry of H over the typical one, from which a node of a state bound is kept
+FEW = 0.02  # the share of such nodes up to which keeping them pays
 MARGIN = 1  # layers of nodes around the stiff ones, in which the active set may move
 WORTHWHILE = 0.75  # a coarser level must have at most this share of the nodes
 WASTEFUL = 1.5  # the levels are built anew once they keep this many times what is needed
 
 
-class LocalCycle:
-    """A ``TwoFieldInverse``. ``direct`` serves if most of the domain is stiff."""
+def peaks(H: Matrix) -> Array:
+    return np.abs(H.diagonal()) > PEAK * typical_entry(H)
 
-    def __init__(self, grids: Grids, direct: TwoFieldPC, options: Options) -> None:
+
+def has_remote_peaks(H: Matrix, reached: Array) -> bool:
+    """Whether ``H`` has a few peaks, and not all at nodes that are ``reached`` by a control."""
+    ranks = H.ranks
+    if not ranks.any(~reached):
+        return False
+    found = peaks(H)
+    return ranks.any(found & ~reached) and ranks.count(found) < FEW * ranks.sum(found.size)
+
+
+class LocalCycle:
+    """A ``TwoFieldInverse``. ``direct`` serves if most of the domain is stiff.
+
+    It keeps the nodes where ``H`` is strong if that is ``rough``, and else its ``peaks``.
+    """
+
+    def __init__(self, grids: Grids, direct: TwoFieldPC, options: Options, rough: bool) -> None:
+        self._rough = rough
         self.grids, self.ranks, self.options, self._direct = grids, grids.ranks, options, direct
         self._inverse: TwoFieldInverse = direct
         self._kept: list[Array] = []
@@ -46,7 +68,7 @@ class LocalCycle:
         return self._inverse.name
 
     def update(self, H: Matrix, A: Matrix, C: Matrix, units: Units) -> None:
-        stiff = self._stiff(strength(H, A, C))
+        stiff = self._stiff(H, A, C)
         wanted = self._with_margins(stiff, self.grids.operators(A))
         if not self._still_serves(stiff, wanted):
             self._kept, self._inverse = wanted, self._direct
@@ -55,9 +77,12 @@ class LocalCycle:
                 self._inverse = GaussSeidelCycle(local, self.options)
         self._inverse.update(H, A, C, units)
 
-    def _stiff(self, strengths: Array) -> list[Array]:
+    def _stiff(self, H: Matrix, A: Matrix, C: Matrix) -> list[Array]:
         """The stiff nodes of each level that a mesh coarsens."""
-        found = []
+        if not self._rough:
+            coarser = self.grids.held[1 : self.grids.geometric]
+            return [peaks(H), *map(np.zeros_like, coarser)]
+        found, strengths = [], np.abs(H.diagonal()) * typical_entry(C) * inverse_squares(A)
         for P in map(abs, self.grids.prolongations[: self.grids.geometric]):
             found.append(strengths > STIFF)
             children = np.maximum(P.mult_transpose(np.ones(strengths.size)), 1.0)

@@ -63,7 +63,7 @@ class MassBlocks:
         operators, remember = self.grids.operators(A), self._remember
         # A node's strength pairs its own entry of one block with a typical one of the other.
         typical = {
-            name: remember(f"size of {name}", block, partial(_typical, block))
+            name: remember(f"size of {name}", block, partial(typical_entry, block))
             for name, block in (("H", C), ("C", H))
         }
         nodes = [self.ranks.sum(operator.shape[0]) for operator in operators]
@@ -71,7 +71,7 @@ class MassBlocks:
         strengths: dict[str, Array] = {}
         levels = []
         for level, operator in enumerate(operators):
-            weights = remember(f"A {level}", operator, partial(_weights, operator))
+            weights = remember(f"A {level}", operator, partial(inverse_squares, operator))
             volume = nodes[0] / nodes[level]
             for name, block in (("H", H), ("C", C)):
                 if level:
@@ -124,12 +124,7 @@ class MassBlocks:
         return coarse
 
 
-def strength(H: Matrix, A: Matrix, C: Matrix) -> Array:
-    """Each node's entry of ``H``, times a typical one of ``C``, over its entry of ``A²``."""
-    return np.abs(H.diagonal()) * _typical(C) * _weights(A)
-
-
-def _typical(block: Matrix) -> float:
+def typical_entry(block: Matrix) -> float:
     """The geometric mean of the sizes of the diagonal entries that are not zero."""
     ranks, values = block.ranks, block.diagonal()
     sizes = np.abs(values[values != 0])
@@ -137,6 +132,6 @@ def _typical(block: Matrix) -> float:
     return float(np.exp(ranks.sum(np.log(sizes)) / count)) if count else 0.0
 
 
-def _weights(A: Matrix) -> Array:
+def inverse_squares(A: Matrix) -> Array:
     squares = A.diagonal() ** 2
     return (squares > 0) / np.where(squares > 0, squares, 1.0)
