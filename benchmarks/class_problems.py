@@ -60,15 +60,20 @@ def coefficient(mesh):
     return ocp.Problem(y, u, pde, cost, bcs, ocp.Bounds(u, 0.5, 1.5))
 
 
-def dirichlet(mesh):
-    """The control is the boundary value."""
-    y, u, v, target = fields(mesh)
-    pde = inner(grad(y), grad(v)) * dx - 10 * v * dx
-    cost = 0.5 * (y - 1 - target) ** 2 * dx + 0.5 * fd.Constant(ALPHA) * u**2 * ds
-    bounds = [ocp.Bounds(u, 0, 1.2), ocp.Bounds(y, upper=1.35)]
-    return ocp.Problem(
-        y, u, pde, cost, fd.DirichletBC(y.function_space(), u, "on_boundary"), bounds
-    )
+def boundary(source, height, upper):
+    """The control is the boundary value. The bound cuts off the hill that ``source`` makes."""
+
+    def problem(mesh):
+        y, u, v, target = fields(mesh)
+        pde = inner(grad(y), grad(v)) * dx - fd.Constant(source) * v * dx
+        cost = 0.5 * (y - 1 - fd.Constant(height) * target) ** 2 * dx
+        cost += 0.5 * fd.Constant(ALPHA) * u**2 * ds
+        bcs = fd.DirichletBC(y.function_space(), u, "on_boundary")
+        return ocp.Problem(
+            y, u, pde, cost, bcs, [ocp.Bounds(u, 0, 1.2), ocp.Bounds(y, upper=upper)]
+        )
+
+    return problem
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,8 @@ state = source(lambda y, u: ocp.Bounds(y, -0.6, 0.6))
 both = source(lambda y, u: [ocp.Bounds(u, -30, 30), ocp.Bounds(y, -0.5, 0.5)])
 smooth = source(lambda y, u: [], h1=True)
 quadratic = source(lambda y, u: ocp.Bounds(u, -40, 40), degree=2)
-bang_bang = source(lambda y, u: ocp.Bounds(u, -10, 10), alpha=0)
+bang_bang = source(lambda y, u: ocp.Bounds(u, -5, 5), alpha=0)
+dirichlet = boundary(15, 0.3, 1.4)
 
 CASES = {
     "gradient": Case("Gradient bound", gradient, 2, 256, 30, "clarabel"),
@@ -110,3 +116,10 @@ CASES = {
 }
 TABLE = list(CASES)
 CASES["coefficient3d"] = replace(CASES["coefficient"], dimension=3, n=48, peer=None)
+
+# Degenerate relatives, on which active-set steps fail and the descent takes over: the state
+# touches its bound along a ridge beside the boundary, and the target is all but reachable.
+CASES["ridge"] = replace(CASES["dirichlet"], problem=boundary(10, 1, 1.35))
+CASES["singular"] = replace(
+    CASES["bang"], problem=source(lambda y, u: ocp.Bounds(u, -10, 10), alpha=0)
+)

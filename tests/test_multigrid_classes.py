@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from class_problems import coefficient, gradient, quadratic, smooth, unit_mesh
 from firedrake import *
-from helpers import DIRECT, own_rows, routes, unit_square
+from helpers import DIRECT, J64, bundled, own_rows, routes, unit_square
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -81,3 +81,11 @@ def test_a_gradient_bound_is_factorised_only_where_it_is_active():
     assert result.linear_iterations == pytest.approx(alone.linear_iterations, rel=0.3)
     direct = factorised(gradient(alone.state.function_space().mesh()), result)
     assert result.objective == pytest.approx(direct.objective, rel=1e-8)
+
+
+@pytest.mark.mpi
+def test_a_state_bound_far_from_the_control_needs_few_steps():
+    """It is active at a node or two, with a penalty of 1e11."""
+    result = ocp.solve(bundled("dirichlet", 64))
+    assert own_rows(result)[-1]["linear_solver"] == "local multigrid" and most_steps(result) <= 20
+    assert result.objective == pytest.approx(J64["dirichlet"], rel=1e-6)

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, Structure
-from ..algebra.matrices import Matrix, Sparse
+from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array
@@ -53,7 +53,7 @@ class Elimination:
         )
         sources, multigrid = self._sources(blocks, free, rough), routes.suits_multigrid()
         reached = self._remember("reached", blocks.B, lambda: self._reached(blocks.B))
-        self._blocks = blocks = self._restricted(blocks, A, free)
+        self._blocks = blocks = self._restricted(blocks, A, free, multigrid)
         L = self.controls = self._remember(
             "controls",
             sources,
@@ -93,15 +93,20 @@ class Elimination:
         """The state entries that are held, or at which some control enters the equation."""
         return self.held | (B @ (self.ranks.random(B.shape[1]) * ~self.structure.parameters) != 0)
 
-    def _restricted(self, blocks: Blocks, A: Matrix, free: Array) -> Blocks:
+    def _restricted(self, blocks: Blocks, A: Matrix, free: Array, multigrid: bool) -> Blocks:
         """The blocks on the unknowns. The Dirichlet entries that controls set move to theirs."""
         keep = ~self.held
         H = self._remember("H", blocks.Lyy, lambda: blocks.Lyy.weighted(keep, keep))
         named = {"B": blocks.B, "Lyu": blocks.Lyu, "L": blocks.Luu, "lift": self.structure.lift}
         B, Lyu, L, lift = (self._without_parameters(*pair) for pair in named.items())
         if not lift.is_zero:
-            L = (L + blocks.Lyy.projected(lift) + lift.T @ Lyu + Lyu.T @ lift).simplified()
-            B, Lyu = B + blocks.A @ lift, (Lyu + blocks.Lyy @ lift).scaled(keep).simplified()
+            Lyy = blocks.Lyy
+            if multigrid and Lyy.is_nonnegative:
+                # Lumped, a mass matrix does not join the boundary to the nodes inside.
+                Lyy = Diagonal(self.ranks, Lyy @ np.ones(keep.size) * ~keep)
+            L = (L + Lyy.projected(lift) + lift.T @ Lyu + Lyu.T @ lift).simplified()
+            Lyu = (Lyu + Lyy @ lift).scaled(keep).simplified()
+            B = B + blocks.A @ lift
         return Blocks(A, B.weighted(keep, free), H, Lyu.scaled(keep, free), L)
 
     def _held_operator(self, A: Matrix) -> tuple[float, Matrix]:
