@@ -22,6 +22,7 @@ from .solvers.core.penalty import Penalised, Penalty
 from .solvers.core.workspace import Workspace
 from .solvers.driver.levels import Level
 from .solvers.driver.run import default_solver
+from .solvers.globalisation.regularisation import Regularisation
 
 NOISE = 1e-12  # a smaller remainder, over the terms that make it up, is rounding
 AGREEMENT = 1e-9  # how far two evaluations of one quantity may differ, over its terms
@@ -186,7 +187,7 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         extra = Penalised(
             model, [Penalty(constraint, 1.0) for constraint in model.constraints], point
         ).curvature()
-        work.factor_convex(point, box.free, extra, work.stiffness(point)[1])
+        Regularisation(work).factor(point, box.free, extra)
         nested = solver.nested and level.coarser() is not None
     finally:
         model.write(start)

@@ -15,6 +15,7 @@ from ocp.solvers import Workspace
 from ocp.solvers.barrier.function import Barrier, Weights
 from ocp.solvers.barrier.minimum import Gaps, smoothed_minimum
 from ocp.solvers.driver.levels import Level
+from ocp.solvers.globalisation.regularisation import Regularisation
 
 
 @given(
@@ -44,7 +45,7 @@ def test_taylor_remainders_of_the_barrier(weights):
     )
     gaps = Gaps(model, z)
     here = Barrier(work, gaps, weights, model.linearise(z))
-    here.factor(0.0)
+    here.factor(Regularisation(work))
     slope, bend = ranks.dot(here.gradient(), d), here.scale * work.system.curvature(d)
     t = np.array([0.005, 0.0025, 0.00125])
     change = (

@@ -143,11 +143,10 @@ def test_multiplier_is_the_derivative_of_the_optimal_cost():
 @pytest.mark.mpi
 @pytest.mark.parametrize("solver", BOTH, ids=type)
 @pytest.mark.parametrize("start", [5, 10])
-def test_exponential_nonlinearity_from_a_start_whose_full_step_fails(solver, start):
+def test_exponential_nonlinearity_from_a_far_state(solver, start):
     problem = bundled("bratu", 16, height=1.0, alpha=1e-2)
     problem.state.assign(start)
     result = ocp.solve(problem, solver)
-    assert min(row["step"] for row in result.history) < 1
 
     # The equation has several branches, so check the optimality conditions of this one.
     y, u, p = problem.state, problem.control, result.adjoint

@@ -19,7 +19,11 @@ from ..linalg.algebra.vectors import EPS, Array
 from .fields import spans
 from .model import Model, Point
 
-ROUNDING = 8 * EPS
+ROUNDING = 8 * EPS  # of a sum, over its terms
+ROUNDING_OF_SOLVES = 1e3 * EPS  # of what has passed through the state and the adjoint equation
+VANISHED = 1e-6  # a scale that shrinks below this share of its first values stays there
+FIRST_ITERATES = 3
+AT_ZERO = 1e-3  # the same for a control that a gradient holds at a bound of zero
 
 
 class ResidualNorms:
@@ -31,7 +35,8 @@ class ResidualNorms:
         self._controls = spans(
             [part for u in model.problem.controls for part in u.function_space()]
         )
-        self._peaks: dict[tuple[str, int], float] = {}
+        self._first: dict[tuple[str | int, ...], list[float]] = {}
+        self._largest_cost = 0.0
         self._memo = Memo()
         nodes = self.ranks.sum(self.layout.states)
         self.h2 = nodes ** (-2 / model.structure.dimension)  # h² on a uniform mesh of size one
@@ -46,7 +51,7 @@ class ResidualNorms:
             mask[span] = ~self.model.structure.dirichlet[span]
         return [(magnitudes.mult_transpose(mask), magnitudes @ mask) for mask in masks]
 
-    def stiffness(self) -> Array:
+    def control_curvature(self) -> Array:
         """The lumped control Hessian; zero where it has no positive diagonal."""
         L, used = self.model.blocks().Luu, self.model.box.used
         return self._remember("Luu", L, lambda sizes: (sizes @ used) * (L.diagonal() > 0))
@@ -58,79 +63,142 @@ class ResidualNorms:
         state, adjoint = (self.ranks.sum([s[i] @ v for s in sums]) for i, v in enumerate((y, p)))
         return 0.1 * self.h2 * state, 0.1 * self.h2 * adjoint
 
-    def _relative(self, key: tuple[str, int], error: float, scale: float) -> float:
-        """Where the solution vanishes, the largest earlier iterate gives the scale."""
-        peak = self._peaks[key] = max(scale, self._peaks.get(key, 0.0))
+    def restart(self) -> None:
+        """Forget the sizes of iterates that have been abandoned."""
+        self._first.clear()
+        self._largest_cost = 0.0
+
+    def _first_size(self, key: tuple[str | int, ...], scale: float) -> float:
+        """The largest of the first few scales. Later ones could be those of a diverging run."""
+        first = self._first.setdefault(key, [])
+        if len(first) < FIRST_ITERATES and 0 < scale < np.inf:
+            first.append(scale)
+        return max(first, default=0.0)
+
+    def _relative(self, key: tuple[str | int, ...], error: float, scale: float) -> float:
+        """Where the solution vanishes, the first iterates give the scale."""
+        peak = self._first_size(key, scale)
         if not np.isfinite(error + scale):
             return np.inf
-        return error / (scale + 1e-6 * peak + self.floor or error) if error > 0 else 0.0
+        return error / (scale + VANISHED * peak + self.floor or error) if error > 0 else 0.0
+
+    def cost_error(self, gap: float, cost: float) -> float:
+        """An estimate of the cost's error, relative to the cost."""
+        self._largest_cost = max(self._largest_cost, abs(cost))
+        return gap / (max(abs(cost), VANISHED * self._largest_cost) + self.floor or gap or 1.0)
+
+    def cost_gradient(self, point: Point) -> float:
+        """The cost's own derivative over its terms, in the field where that is largest."""
+        layout, blocks, total = self.layout, self.model.blocks(), self.ranks.sum
+        y, u, box = point.z[layout.y], point.z[layout.u], self.model.box
+        if box.sparse or self.ranks.any(u != box.clip(u)):
+            return np.inf
+        parts = [(point.gradient[layout.y], blocks.Lyy @ y, self._fields)]
+        parts += [(point.gradient[layout.u], blocks.Luu @ u, self._controls)]
+        ratios = [
+            self._relative(("cost", k, n), total(np.abs(slope[span])), total(np.abs(terms[span])))
+            for k, (slope, terms, fields) in enumerate(parts)
+            for n, span in enumerate(fields)
+        ]
+        return max(ratios)
 
     @PETSc.Log.EventDecorator("ocp.residual")
     def equations(
-        self, point: Point, force: Array | None = None, noise: Array | None = None
+        self, point: Point, constraint_gradient: Array | None = None, rounding: Array | None = None
     ) -> dict[str, float]:
         """The residuals of the state and adjoint equations.
 
-        ``force`` is what state constraints add to the Lagrangian's gradient, and ``noise`` the
-        size of the numbers whose difference it is.
+        ``constraint_gradient`` is what constraints add to the Lagrangian's gradient, and
+        ``rounding`` the size of the numbers whose difference it is.
         """
         layout, structure, blocks = self.layout, self.model.structure, self.model.blocks()
         keep = 1.0 * ~structure.dirichlet
         y, p = np.abs(point.z[layout.y]), np.abs(point.z[layout.p])
-        c, slope = point.residual[layout.p], point.gradient[layout.y]
-        adjoint = point.residual[layout.y]
-        terms = {
-            "state": [point.Ay, point.Bu, c - point.Ay - point.Bu],
-            "adjoint": [slope, adjoint - slope],
-        }
-        if force is not None:
-            adjoint = adjoint + force[layout.y]
-        errors = {"state": np.abs(structure.orthogonal(c * keep))}
-        errors["adjoint"] = np.abs(structure.orthogonal(adjoint * keep))
-        if noise is not None:
-            errors["adjoint"] = np.maximum(errors["adjoint"] - ROUNDING * noise[layout.y], 0)
         A, H = (self._remember(name, getattr(blocks, name), self._sums) for name in ("A", "Lyy"))
-        result = {"state": 0.0, "adjoint": 0.0}
-        for number, span in enumerate(self._fields):
-            for name in result:
-                operator = A[number][0] @ y if name == "state" else A[number][1] @ p
-                error, scale, operator, data = self.ranks.comm.allreduce(
-                    np.array(
-                        [
-                            errors[name][span].sum(),
-                            sum(np.abs(term[span]) @ keep[span] for term in terms[name]),
-                            operator,
-                            0.0 if name == "state" else H[number][0] @ y,
-                        ]
-                    )
-                )
-                error -= ROUNDING * (operator + data + scale)
-                relative = self._relative((name, number), error, scale + 0.1 * self.h2 * operator)
-                result[name] = max(result[name], float(relative))
-        return result
+
+        c = point.residual[layout.p]
+        errors = np.abs(structure.orthogonal(c * keep, transpose=True))
+        terms = [point.Ay, point.Bu, c - point.Ay - point.Bu]
+        state = self._equation("state", errors, terms, [a[0] for a in A], y, [0.0] * len(A))
+
+        slope, adjoint = point.gradient[layout.y], point.residual[layout.y]
+        terms = [slope, adjoint - slope]
+        if constraint_gradient is not None:
+            adjoint = adjoint + constraint_gradient[layout.y]
+        errors = np.abs(structure.orthogonal(adjoint * keep))
+        if rounding is not None:
+            errors = np.maximum(errors - ROUNDING * rounding[layout.y], 0)
+        data = [h[0] @ y for h in H]
+        return {
+            "state": state,
+            "adjoint": self._equation("adjoint", errors, terms, [a[1] for a in A], p, data),
+        }
+
+    def _equation(
+        self,
+        name: str,
+        errors: Array,
+        terms: list[Array],
+        sums: list[Array],
+        unknown: Array,
+        data: list[float],
+    ) -> float:
+        """The largest of the fields' residuals. ``sums`` adds up each field's rows of ``|A|``."""
+        keep, fields = 1.0 * ~self.model.structure.dirichlet, self._fields
+        own = [
+            [errors[span].sum(), sum(np.abs(t[span]) @ keep[span] for t in terms), s @ unknown, d]
+            for span, s, d in zip(fields, sums, data, strict=True)
+        ]
+        error, scale, operator, cancelled = self.ranks.comm.allreduce(np.array(own)).T
+        if len(fields) > 1:
+            # A field may vanish, as an adjoint velocity does, and with it all terms of another's
+            # rows. The terms of its own rows say how small it can be known to be.
+            coupling = self.ranks.comm.allreduce(
+                np.array([[s[f].sum() for f in fields] for s in sums])
+            )
+            diagonal = coupling.diagonal()
+            sizes = np.where(diagonal > 0, scale, 0) / np.where(diagonal > 0, diagonal, 1)
+            scale = scale + (coupling - np.diag(diagonal)) @ sizes
+        error = error - ROUNDING * (operator + cancelled + scale)
+        scale = scale + 0.1 * self.h2 * operator
+        return max(float(self._relative((name, k), error[k], scale[k])) for k in range(len(fields)))
 
     @PETSc.Log.EventDecorator("ocp.residual")
     def control(
-        self, point: Point, gradient: Array, stiffness: Array, noise: Array | None = None
+        self,
+        point: Point,
+        gradient: Array,
+        curvature: Array,
+        rounding: Array | None = None,
+        through_state: Array | None = None,
     ) -> float:
-        """The control's distance from the projection of its gradient step."""
+        """The control's distance from the projection of its gradient step.
+
+        Rounding is taken off the gradient, not off the distance: however small the curvature, a
+        gradient whose sign is certain moves the control. ``through_state`` is the size of what
+        cancels in the adjoint's part of the gradient.
+        """
         layout, box, lift = self.layout, self.model.box, self.model.structure.lift
         u, p, blocks = point.z[layout.u], np.abs(point.z[layout.p]), self.model.blocks()
         sizes = np.abs(point.gradient[layout.u]) + self._same("B", blocks.B).mult_transpose(p)
         boundary = np.zeros(layout.states)
-        if noise is not None:
-            sizes, boundary = sizes + noise[layout.u], noise[layout.y]
+        if rounding is not None:
+            sizes, boundary = sizes + rounding[layout.u], rounding[layout.y]
         if not lift.is_zero:
             boundary = boundary + self._same("|A|", blocks.A).mult_transpose(p)
             sizes += self._same("lift", lift).mult_transpose(boundary)
-        target = box.project(u, gradient, stiffness)
-        distance = np.maximum(np.abs(u - target) - ROUNDING * sizes / stiffness, 0)
-        if self.ranks.any(outside := np.abs(u - box.clip(u))):
-            distance = np.maximum(distance, outside)
-        mass, worst = box.mass * box.used, 0.0
+        reach = sizes / curvature
+        sizes *= ROUNDING
+        if through_state is not None:
+            sizes += ROUNDING_OF_SOLVES * through_state
+        distance = box.project(u, gradient + sizes, curvature) - u
+        np.maximum(distance, u - box.project(u, gradient - sizes, curvature), out=distance)
+        np.maximum(distance, 0, out=distance)
+        mass, inside, worst = box.mass * box.used, box.clip(u), 0.0
         for number, span in enumerate(self._controls):
-            squares = np.array([mass[span] @ v[span] ** 2 for v in (distance, u)])
-            error, scale = np.sqrt(self.ranks.comm.allreduce(squares))
+            squares = np.array([mass[span] @ v[span] ** 2 for v in (distance, inside, reach)])
+            error, scale, step = np.sqrt(self.ranks.comm.allreduce(squares))
+            scale += AT_ZERO * min(self._first_size(("size", number), scale), step)
             worst = max(worst, self._relative(("control", number), error, scale or error))
         return float(worst)
 

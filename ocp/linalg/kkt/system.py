@@ -33,12 +33,17 @@ class NewtonSystem:
         self, structure: Structure, parameters: Parameters | None, prefix: str | None
     ) -> None:
         self.structure, self.ranks, self.layout = structure, structure.ranks, structure.layout
+        self._arguments = parameters, prefix
         self._options = Options(parameters or {}, "ocp_" if prefix is None else prefix)
         self._preferred = self._core = Elimination(structure, self._options)
         self._fallback: Elimination | None = None
         self._iterations: dict[tuple[bool, int], Iteration] = {}
         self._pins = structure.pins()
         self.iterations = 0  # Krylov steps so far
+
+    def sibling(self) -> NewtonSystem:
+        """Another system with the same structure and options, and factors of its own."""
+        return NewtonSystem(self.structure, *self._arguments)
 
     def reset(self) -> None:
         """Forget that an earlier solve had to fall back."""
@@ -48,6 +53,9 @@ class NewtonSystem:
 
     @property
     def name(self) -> str:
+        """The route of the last factorisation; empty before the first."""
+        if not hasattr(self._core, "inverse"):
+            return ""
         return self._core.inverse.name + (" (fallback)" if self._fallback else "")
 
     @property

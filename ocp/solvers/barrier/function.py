@@ -9,7 +9,7 @@ adjoint is the problem's, and ``ν π`` with ``ν = τ / (B ∂f/∂J)`` is the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal
 from ...linalg.algebra.vectors import Array
 from ..core.workspace import Workspace
+from ..globalisation.line_search import Trial
+from ..globalisation.regularisation import Regularisation
 from .minimum import Gaps, smoothed_minimum
 
 
@@ -50,8 +52,8 @@ class Barrier:
             self.nu = weights.tau / (self.B * self.scale)
             self._nu_norm = weights.tau_norm / (self.norm_room * self.scale)
             self._slope = gaps.derivative_transpose(self.pi)
-            self.force = -self.nu * self._slope
-            self.force[work.layout.u] += self._nu_norm * self._mass * self._u
+            self.constraint_gradient = -self.nu * self._slope
+            self.constraint_gradient[work.layout.u] += self._nu_norm * self._mass * self._u
 
     def value(self) -> float:
         w = self.weights
@@ -61,7 +63,7 @@ class Barrier:
         )
 
     def gradient(self) -> Array:
-        return self.scale * (self.point.gradient + self.force)
+        return self.scale * (self.point.gradient + self.constraint_gradient)
 
     def curvature(self) -> tuple[Curvature, Array | None]:
         """What ``f″ / scale`` adds to the Lagrangian's Hessian: diagonals and rank-one terms."""
@@ -73,15 +75,19 @@ class Barrier:
         terms.append(RankOne(self._nu_norm / self.norm_room, layout.join(u=self._mass * self._u)))
         return Curvature(Dy, terms), self._nu_norm * self._mass
 
-    def factor(self, shift: float) -> float:
+    def factor(self, regularisation: Regularisation) -> None:
         """Factor ``f″``, with Levenberg–Marquardt regularisation if it is not convex."""
-        (extra, Du), regularisation = self.curvature(), self.work.stiffness(self.point)[1]
-        Du = Du if regularisation is None else regularisation if Du is None else regularisation + Du
-        return self.work.factor_convex(self.point, self.work.box.free, extra, Du, shift)
+        regularisation.factor(self.point, self.work.box.free, *self.curvature())
+
+    def merit(self, trial: Trial) -> float:
+        """The change of ``f / scale`` at a trial point; infinite outside the domain."""
+        point = replace(self.point, z=trial.z, cost=self.point.cost + trial.change)
+        there = Barrier(self.work, self.gaps, self.weights, point)
+        return (there.value() - self.value()) / self.scale if there.inside else np.inf
 
     def newton(self, rtol: float, tilt: Array | None = None) -> tuple[Array, float]:
         """The Newton step for ``f − tilt·z``, and its decrement. ``factor`` comes first."""
-        rhs = -self.point.residual - self.force
+        rhs = -self.point.residual - self.constraint_gradient
         d = self.work.system.solve(rhs if tilt is None else rhs + tilt / self.scale, rtol)
         return d, float(np.sqrt(self.scale * max(self.work.system.curvature(d), 0.0)))
 

@@ -7,8 +7,11 @@ from collections.abc import Generator
 import numpy as np
 
 from ...linalg.algebra.vectors import Array
-from ..core.method import Failure, Step, Steps
-from .function import Barrier
+from ..core.failures import Failure, Stalled
+from ..core.step import Step, Steps
+from ..globalisation.line_search import SHORTEST, LineSearch, Trial
+from ..globalisation.start import control_sizes
+from .function import Barrier, Weights
 from .stages import THETA, BarrierPath
 
 CENTRED = (THETA / 2) ** 0.5
@@ -23,7 +26,7 @@ class LongSteps(BarrierPath):
         while True:
             if self.finished(here):
                 if step.error <= self.work.rtol:
-                    return self.checked(step)
+                    return step
                 self.centres.pop()
                 here, step, _ = yield from self.centre(here, "newton")
                 continue
@@ -49,24 +52,60 @@ class LongSteps(BarrierPath):
         self, here: Barrier, kind: str, budget: float = np.inf
     ) -> Generator[Step, None, tuple[Barrier, Step, int]]:
         """LSMSUB: Newton steps with a line search, up to the first with a small decrement."""
-        work, count, longest = self.work, 0, 1.0
+        count, longest = 0, 1.0
         while True:
             self.factor(here)
             d, decrement = here.newton(1e-5)
-            energy = decrement**2 / here.scale
-            t = here.best_length(d, -energy, longest) if energy else 1.0
-            t = work.trusted_length(here.point, d, energy, t) if t else 0.0
-            while not (trial := self.at(here.point.z + t * d, here.weights)).inside and t:
-                t = t / 2 if t > 1e-14 else 0.0
-            if not t:
-                raise Failure("no step decreases the barrier function; raise rtol or ε")
-            here, count = trial, count + 1
+            if decrement <= CENTRED and (escaped := self._escaped(here, d)):
+                (here, t), decrement = escaped, 1.0  # a saddle point is no centre
+            else:
+                here, t = self._search(here, d, decrement**2 / here.scale, longest)
+            count += 1
             step = self.report(here, kind, decrement, t)
             yield step
             # Full steps only double a tiny B. Longer ones are safe once the equation holds.
             longest = 16.0 if t >= 1 and step.residuals["state"] < 1e-3 else 1.0
             if decrement <= CENTRED or count >= budget:
                 return here, step, count
+
+    def _search(
+        self, here: Barrier, d: Array, energy: float, longest: float
+    ) -> tuple[Barrier, float]:
+        """The minimum along ``d`` of the quadratic model, or as much as passes the shared test."""
+        t = here.best_length(d, -energy, longest) if energy else 1.0
+        search, first = None, t
+        if not self.work.model.quadratic:
+            search = LineSearch(self.work, here.point, d, self.regularisation.convex)
+        while t > SHORTEST:
+            trial = (
+                search.run(here.merit, -energy, t, SHORTEST)
+                if search
+                else Trial(here.point.z + t * d, t, 0.0)
+            )
+            if trial is None:
+                break
+            if there := self._at_trial(trial, here.weights):
+                self.regularisation.adapt(d, energy, trial.length / first)
+                return there, trial.length
+            t = trial.length / 2
+        raise Stalled("no step decreases the barrier function; raise rtol or ε")
+
+    def _escaped(self, here: Barrier, d: Array) -> tuple[Barrier, float] | None:
+        """A step along negative curvature that lowers ``f``, if there is one."""
+        work, regularisation = self.work, self.regularisation
+        if regularisation.convex:
+            return None
+        if found := regularisation.negative_curvature(d, control_sizes(work, here.point)):
+            search = LineSearch(work, here.point, found[0], False)
+            trial = search.escape(here.merit, found[1], 1.0)
+            if trial and (there := self._at_trial(trial, here.weights)):
+                return there, trial.length
+            work.model.linearise(here.point.z)
+        return None
+
+    def _at_trial(self, trial: Trial, weights: Weights) -> Barrier | None:
+        there = self.at(trial.z, weights)
+        return there if there.inside else None
 
     def _next(self, here: Barrier, beta: float) -> Barrier:
         """The next stage's start. Version A moves toward the interior point; B relaxes β."""
@@ -87,7 +126,8 @@ class LongSteps(BarrierPath):
         epsilon, old, older = (b.weights.epsilon for b in (start, last, previous))
         d = (last.point.z - previous.point.z) * (old - epsilon) / (older - old)
         slope = self.ranks.dot(
-            start.point.residual[self.work.layout.x] + start.force[self.work.layout.x],
+            start.point.residual[self.work.layout.x]
+            + start.constraint_gradient[self.work.layout.x],
             d[self.work.layout.x],
         )
         if slope >= 0:

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...discrete.model import Point
 from ...linalg.algebra.curvature import Curvature
 from ..core.workspace import Workspace
+from ..globalisation.regularisation import Regularisation
 from .function import Barrier, Weights
 from .minimum import Gaps
-
-if TYPE_CHECKING:
-    from .method import SmoothedBarrier
+from .options import BarrierOptions
 
 TAU = 1.0  # with estimated weights, centre only as tightly as the barrier's own gap needs
 
@@ -31,9 +29,12 @@ class Scales:
     @classmethod
     def of(cls, work: Workspace, gaps: Gaps, point: Point) -> Scales:
         ranks, u = work.ranks, work.layout.u
-        work.factor_convex(point, work.box.free, Curvature(), work.stiffness(point)[1])
+        Regularisation(work).factor(point, work.box.free, Curvature())
         d = work.system.solve(-point.residual, 1e-3)
-        cost = abs(work.system.curvature(d)) / 2 or abs(point.cost) or 1.0
+        cost = abs(work.system.curvature(d)) / 2
+        if cost <= 1e-12 * abs(point.cost):  # the start is stationary
+            cost = abs(point.cost) or 1.0
+        cost *= work.leeway  # case I keeps J below the start's cost plus this
         distances = gaps.of(point.z)
         state = max(ranks.max(np.abs(gaps.derivative(d))), ranks.min(distances)) or 1.0
         overshoot = max(-ranks.min(gaps.of(point.z + d)), 1e-2 * state)
@@ -50,7 +51,7 @@ def _log(epsilon: float) -> float:
 class Schedule:
     """With ``cost_weight`` or ``barrier_weight`` given, all constants are the thesis's."""
 
-    def __init__(self, options: SmoothedBarrier, scales: Scales) -> None:
+    def __init__(self, options: BarrierOptions, scales: Scales) -> None:
         self.options, self.scales = options, scales
         self.published = options.cost_weight is not None or options.barrier_weight is not None
         self.power = 2 if options.case == "I" else 3

@@ -12,7 +12,8 @@ from collections.abc import Generator
 import numpy as np
 
 from ...linalg.algebra.vectors import Array
-from ..core.method import Failure, Step, Steps
+from ..core.failures import Failure
+from ..core.step import Step, Steps
 from .function import Barrier
 from .stages import THETA, BarrierPath
 
@@ -48,7 +49,7 @@ class ShortSteps(BarrierPath):
             step = self.report(here, "short", decrement, 1.0)
             yield step
             if last and step.error <= self.work.rtol:
-                return self.checked(step)
+                return step
             pace = min(2 * pace, 0.5) if decrement < THETA / 2 else pace
             pace = pace or 1e-3
 

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ...linalg.algebra.vectors import Array
-from ..core.method import Step
+from ..core.step import Step
 from ..core.workspace import Workspace
-from ..globalisation.divergence import Divergence
+from ..globalisation.diagnosis import Runaway
+from ..globalisation.regularisation import Regularisation
+from ..globalisation.start import equilibrated
 from .function import Barrier, Weights
 from .minimum import Gaps
+from .options import BarrierOptions
 from .schedule import Scales, Schedule
 from .start import strictly_feasible
-
-if TYPE_CHECKING:
-    from .method import SmoothedBarrier
 
 THETA = 0.25
 
 
 class BarrierPath:
-    def __init__(self, options: SmoothedBarrier, work: Workspace, gaps: Gaps) -> None:
+    def __init__(self, options: BarrierOptions, work: Workspace, gaps: Gaps) -> None:
         self.options, self.work, self.gaps, self.ranks = options, work, gaps, work.ranks
         self.interior: Array | None = None  # strictly inside the bounds
         self.centres: list[tuple[float, float, float]] = []  # ε, J and B at the end of each stage
-        self.convex, self._shift = True, 0.0
-        self._divergence = Divergence(work)
+        self.regularisation, self._runaway = Regularisation(work), Runaway(work)
         self._mode = repr(
             (options.epsilon, options.case, options.cost_weight, options.barrier_weight)
         )
@@ -40,7 +39,7 @@ class BarrierPath:
     def start(self, z: Array) -> Generator[Step, None, Barrier]:
         work, gaps, fixed = self.work, self.gaps, self.options.epsilon
         work.check_start(work.model.linearise(z))
-        point = work.equilibrate(z, rtol=1e-6, strict=False)
+        point = equilibrated(work, z)
         distances = gaps.of(point.z)
         if self.ranks.min(distances) <= 0 and not (fixed and gaps.minimum(distances, fixed)[0] > 0):
             point = yield from strictly_feasible(work, gaps, point)
@@ -69,8 +68,7 @@ class BarrierPath:
         return here if here.inside else None
 
     def factor(self, here: Barrier) -> None:
-        added = here.factor(self._shift)
-        self._shift, self.convex = added / 8, not added
+        here.factor(self.regularisation)
 
     def gap(self, here: Barrier) -> float:
         """A bound on the cost's distance from its optimum, for a point on the central path."""
@@ -85,10 +83,11 @@ class BarrierPath:
 
     def report(self, here: Barrier, kind: str, decrement: float, length: float) -> Step:
         work, w, point = self.work, here.weights, here.point
-        self._divergence.watch(point, self.convex)
+        if self._runaway.watch(point):
+            work.model.linearise(point.z)
         margin = self.ranks.min(here.distances)
-        noise = np.abs(here.force * point.z) / min(w.epsilon, here.B)
-        residuals = work.residuals(point, here.force, noise)
+        rounding = np.abs(here.constraint_gradient * point.z) / min(w.epsilon, here.B)
+        residuals = work.residuals(point, here.constraint_gradient, rounding)
         residuals |= {
             "violation": max(-margin, 0.0) / self.schedule.scales.state,
             "gap": self.gap(here),
@@ -138,8 +137,3 @@ class BarrierPath:
         if options.final_epsilon is not None:
             return max(beta, options.final_epsilon / here.weights.epsilon)
         return max(beta, min(0.7 * self.work.rtol / (self.gap(here) or 1e-300), 0.5))
-
-    def checked(self, step: Step) -> Step:
-        if not self.convex:
-            self._divergence.saddle()
-        return step

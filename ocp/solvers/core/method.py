@@ -4,63 +4,25 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
-from ...declaration.constraints import Bounds, NormBound
-from ...declaration.expressions import locate
 from ...declaration.problem import Problem
 from ...errors import ProblemError
 from ...linalg.algebra.vectors import Array
-
-if TYPE_CHECKING:
-    from .workspace import Workspace
+from .step import Steps
+from .workspace import Workspace
 
 HANDLERS = {
     "control bounds": "SemismoothNewton, InteriorPoint or MoreauYosida",
     "state bounds": "MoreauYosida",
+    "mixed bounds": "MoreauYosida",
     "NormBound": "MoreauYosida",
     "IntegralBounds": "SemismoothNewton, InteriorPoint or MoreauYosida",
     "L1": "SemismoothNewton, InteriorPoint or MoreauYosida",
 }
-
-
-class Failure(Exception):
-    """Raised by a method that cannot go on. The driver makes a ``ConvergenceError`` of it."""
-
-
-@dataclass
-class Step:
-    """An iterate, and what a method knows about it."""
-
-    z: Array
-    cost: float  # without L1 terms
-    residuals: dict[str, float]  # "state", "adjoint" and "control", then any others
-    columns: dict[str, Any] = field(default_factory=dict)  # for the history row
-    path: dict[str, Any] = field(default_factory=dict)  # numbers to continue from, such as γ
-    multipliers: dict[Any, Array] = field(default_factory=dict)  # multipliers of the model's limits
-    bounds: tuple[Array, Array] | None = None  # those of the control bounds, if not by gradient
-
-    @property
-    def error(self) -> float:
-        return max(self.residuals[name] for name in ("state", "adjoint", "control"))
-
-
-Steps = Generator[Step, None, Step]
-
-
-def features(problem: Problem) -> list[str]:
-    """The keys of ``HANDLERS`` that the problem uses."""
-
-    def name(constraint: Any) -> str:
-        if isinstance(constraint, Bounds):
-            control = locate(constraint.function, problem.controls)
-            return "control bounds" if control else "state bounds"
-        return "NormBound" if isinstance(constraint, NormBound) else "IntegralBounds"
-
-    return list(dict.fromkeys([*map(name, problem.constraints), *["L1"] * bool(problem.sparsity)]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,10 +76,10 @@ class Solver(ABC):
 
     def check(self, problem: Problem) -> None:
         """Refuse what the method would otherwise ignore."""
-        refused = [feature for feature in features(problem) if feature not in self.handles]
+        refused = [feature for feature in problem.features if feature not in self.handles]
         if refused:
             others = (
-                set(features(problem)) & {"state bounds", "NormBound"}
+                set(problem.features) & {"state bounds", "mixed bounds", "NormBound"}
                 or "state bounds" in self.handles
             )
             raise ProblemError(

@@ -1,4 +1,4 @@
-"""The Moreau–Yosida penalty ``γ/2 ‖s − Π(s)‖²``, ``s = g(z) + shift/γ``, of each limit."""
+"""The Moreau–Yosida penalty ``γ/2 ‖s − Π(s)‖²``, ``s = g(z) + shift/γ``, of each constraint."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd
-from typing import Any
 
 from ...discrete.constraints import DiscreteConstraint
 from ...discrete.model import Model, Point
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import Array
+from .step import Multipliers
+
+VANISHED = 1e-4  # values that shrink below this share of their largest range keep it as a scale
 
 
 @dataclass
@@ -30,14 +32,14 @@ class Term:
         self.values = self.constraint.values(z)
         self.s = self.values if penalty.shift is None else self.values + penalty.shift / self.gamma
         self.base = self.s
-        self.force = self.gamma * self.constraint.excess(self.s)
+        self.multiplier = self.gamma * self.constraint.excess(self.s)
         self.active = self.constraint.active(self.s)
 
     @cached_property
     def extent(self) -> float:
         extent = self.constraint.extent(self.values)
         self.penalty.extent = max(self.penalty.extent, extent)
-        return max(extent, 1e-4 * self.penalty.extent)
+        return max(extent, VANISHED * self.penalty.extent)
 
     @cached_property
     def excess(self) -> Array:
@@ -52,55 +54,58 @@ class Term:
     def infeasibility(self) -> float:
         return self.violation / (self.extent or self.violation or 1.0)
 
+    @property
+    def value(self) -> float:
+        return self.constraint.inner(self.multiplier, self.multiplier) / (2 * self.gamma)
+
     @cached_property
     def gap(self) -> float:
         """``∫ |multiplier| · distance from the bound``: to first order, the error of the cost."""
         constraint = self.constraint
         distance = constraint.magnitude(self.values - (self.s - constraint.excess(self.s)))
-        return constraint.inner(constraint.magnitude(self.force), distance)
+        return constraint.inner(constraint.magnitude(self.multiplier), distance)
 
-    def stiffness(self, ds: Array) -> Array:
+    def hessian(self, ds: Array) -> Array:
         return self.gamma * self.constraint.slope(self.base, ds)
 
-    def model_force(self) -> Array:
-        """The force that the Newton model gives at ``s``."""
-        return self.gamma * self.constraint.excess(self.base) + self.stiffness(self.s - self.base)
+    def linearised_multiplier(self) -> Array:
+        """The multiplier that the Newton model gives at ``s``."""
+        return self.gamma * self.constraint.excess(self.base) + self.hessian(self.s - self.base)
 
-    def expect(self, force: Array) -> None:
-        """Take the Newton model where the penalty would have this force."""
+    def expect(self, multiplier: Array) -> None:
+        """Take the Newton model where the penalty would have this multiplier."""
         nearest = self.s - self.constraint.excess(self.s)
-        self.base = self.constraint.on_boundary(nearest, force) + force / self.gamma
+        self.base = self.constraint.on_boundary(nearest, multiplier) + multiplier / self.gamma
+
+
+def constraint_gradient(multipliers: Multipliers) -> Array | None:
+    """``Σ g′ᵀ w λ``: what these multipliers add to the Lagrangian's gradient."""
+    parts = [c.derivative_transpose(multiplier) for c, multiplier in multipliers.items()]
+    return reduce(iadd, parts) if parts else None
 
 
 class Penalised:
-    """All penalties at one point, where the model must be."""
+    """All penalties at one point, where the model must be. Its Hessian gets their multipliers."""
 
     def __init__(self, model: Model, penalties: Sequence[Penalty], point: Point) -> None:
         self.terms = [Term(penalty, point.z) for penalty in penalties]
-        self.live = [term for term in self.terms if term.gamma]
-        self.force: Any = None
-        self.noise: Any = None
-        if self.live:
-            self.force = reduce(
-                iadd, (term.constraint.derivative_transpose(term.force) for term in self.live)
-            )
-            self.noise = reduce(
-                iadd,
-                (t.constraint.rounding(point.z, t.values, t.gamma * t.active) for t in self.live),
-            )
+        self.live = live = [term for term in self.terms if term.gamma]
+        self.gradient = constraint_gradient({t.constraint: t.multiplier for t in live})
+        sizes = [t.constraint.rounding(point.z, t.values, t.gamma * t.active) for t in live]
+        self.rounding = reduce(iadd, sizes) if live else None  # what cancels in the gradient
         for term in self.terms:
-            model.set_multiplier(term.constraint, term.force)
+            model.set_multiplier(term.constraint, term.multiplier)
 
     def curvature(self) -> Curvature:
-        return sum((t.constraint.curvature(t.stiffness) for t in self.live), Curvature())
+        return sum((t.constraint.curvature(t.hessian) for t in self.live), Curvature())
 
-    def model_force(self) -> Array | float:
+    def linearised_gradient(self) -> Array | None:
         if all(term.base is term.s for term in self.live):
-            return 0.0 if self.force is None else self.force
-        return sum(term.constraint.derivative_transpose(term.model_force()) for term in self.live)
+            return self.gradient
+        return constraint_gradient({t.constraint: t.linearised_multiplier() for t in self.live})
 
-    def multipliers(self) -> dict[DiscreteConstraint, Array]:
-        return {term.constraint: term.force for term in self.terms}
+    def multipliers(self) -> Multipliers:
+        return {term.constraint: term.multiplier for term in self.terms}
 
     def infeasibility(self) -> float:
         return max((term.infeasibility for term in self.terms), default=0.0)

@@ -25,7 +25,8 @@ from ...discrete.fields import entries, nodal_values, place, read, size, spans, 
 from ...discrete.intervals import bounded_space, region_weights
 from ...linalg.algebra.vectors import EPS, Array, Ranks
 from ...solution import Solution
-from ..core.method import Failure, Solver
+from ..core.failures import Failure
+from ..core.method import Solver
 from .levels import Level
 
 SLACK = 10  # over the method's own tolerances, since its norms are not quite the same

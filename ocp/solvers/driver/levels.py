@@ -22,7 +22,8 @@ from ...errors import ProblemError
 from ...linalg.algebra.vectors import Array, Ranks
 from ...linalg.kkt.system import NewtonSystem
 from ...solution import Solution
-from ..core.method import Solver, Step
+from ..core.method import Solver
+from ..core.step import Step
 
 ALL_ACTIVE = 0.99  # the interpolated sign at a node whose parents are all active, but for rounding
 

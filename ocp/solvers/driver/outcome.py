@@ -14,7 +14,7 @@ from ...discrete.intervals import bounded_space
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
 from ...solution import Claims, Multiplier
-from ..core.method import Step
+from ..core.step import Step
 from ..core.workspace import Workspace
 
 

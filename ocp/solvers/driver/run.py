@@ -12,26 +12,31 @@ from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
 from ...declaration.problem import Problem
-from ...discrete.fields import read, write
+from ...discrete.fields import read, spans, write
 from ...errors import ConvergenceError, ProblemError
-from ...linalg.direct.inverses import LinearSolveError
+from ...linalg.algebra.vectors import Array
+from ...linalg.errors import LinearSolveError
 from ...linalg.multigrid.grids import COARSEST
 from ...result import Result
-from ..core.method import Failure, Solver, Step, features
+from ..core.failures import Failure, Infeasible, Stalled, Unbounded
+from ..core.method import Solver
+from ..core.step import KKT_RESIDUALS, Step
 from ..core.workspace import Workspace
+from ..globalisation.start import on_equation
 from ..moreau_yosida.method import MoreauYosida
 from ..semismooth_newton.method import SemismoothNewton
 from .last_check import confirm
 from .levels import Level, Start
 from .outcome import fields_of
+from .promise import better_start
 
 Monitor = Callable[[dict[str, Any]], Any]
-LOST_AFTER = 50  # steps that leave a nonlinear equation far from solved
 COARSE_RTOL = 1e-3  # a coarse mesh only supplies a start
+LEEWAYS = (1e-3, 1e-8)  # for descents from a start whose cost an earlier try has exceeded
 
 
 def default_solver(problem: Problem) -> Solver:
-    simple = set(features(problem)) <= set(SemismoothNewton.handles)
+    simple = set(problem.features) <= set(SemismoothNewton.handles)
     return SemismoothNewton() if simple else MoreauYosida()
 
 
@@ -69,43 +74,43 @@ class Run:
         self.solver.check(problem)
         self.history: list[dict[str, Any]] = list(saved.history) if saved else []
         self.finest = False  # whether the steps are now on the problem's own mesh
+        self._budgets: dict[int, int] = {}  # the count of steps at which each level must stop
         self._began = time.perf_counter()
 
     @PETSc.Log.EventDecorator("ocp.solve")
     def result(self) -> Result:
-        values = [read(function) for function in self.problem.unknowns]
-        if not np.isfinite(self.problem.mesh.comm.allreduce(sum(v.sum() for v in values))):
+        functions = self.problem.unknowns
+        own = np.concatenate([*map(read, functions), 0 * read(self.problem.state)])
+        if not np.isfinite(self.problem.mesh.comm.allreduce(own.sum())):
             raise ProblemError(
                 "state or control starts with NaN or infinite values; assign numbers"
             )
         try:
             with stop_annotating():
-                return self._solve(values)
+                return self._solve(own)
         except BaseException:
-            for function, start in zip(self.problem.unknowns, values, strict=True):
-                write(function, start)
+            for function, span in zip(
+                functions, spans([f.function_space() for f in functions]), strict=True
+            ):
+                write(function, own[span])
             raise
 
-    def _solve(self, values: list[Any]) -> Result:
+    def _solve(self, own: Array) -> Result:
         level = Level.of(self.problem)
-        cold = Start(np.concatenate([*values, np.zeros(values[0].size)]))
         level.model.refresh()
         level.model.check_regular()
         start = (
-            self._resumed(level)
-            or level.warm_start(cold.z, self.solver)
-            or self._nested(level, cold, True)
+            self._resumed(level) or level.warm_start(own, self.solver) or self._nested(level, own)
         )
-        del cold  # memory peaks on this mesh
         self.finest = True
         try:
-            step = self._persist(level, start, self.solver.rtol)
+            step = self._best_effort(level, start, own)
         except (Failure, LinearSolveError) as failure:
             name, done = type(self.solver).__name__, self._count(level)
             message = f"{name} stopped after {done} Newton steps: {failure}"
-            raise ConvergenceError(
-                message + ("" if "looks" in message else self._diagnosis(level)), self.snapshot()
-            ) from None
+            if not isinstance(failure, Infeasible | Unbounded):
+                message += self._singularity(level)
+            raise ConvergenceError(message, self.snapshot()) from None
         self._step = step
         result = self.snapshot(converged=True)
         level.model.check_regular(here=True)
@@ -124,35 +129,32 @@ class Run:
         level.number = self.history[-1]["level"] if self.history else level.number
         return level.saved_start(self._saved)
 
-    def _diagnosis(self, level: Level) -> str:
-        costs = [row["objective"] for row in self.history if row["level"] == level.number]
-        if costs and min(costs) < 0 and min(costs[len(costs) // 2 :]) < 2 * min(costs[0], 0):
-            return f". The cost had fallen to {min(costs):.3g}, so it may be unbounded below"
+    def _singularity(self, level: Level) -> str:
         try:
             level.model.check_regular(here=True)
         except ProblemError as error:
             return f". At the last iterate, {error}"
         return ""
 
-    def _nested(self, level: Level, cold: Start, top: bool) -> Start:
-        """The start that coarser meshes give. If they fail, the problem's own mesh decides."""
+    def _nested(self, level: Level, own: Array) -> Start:
+        """The start that coarser meshes give. If they fail, the level's ``own`` start stands."""
         large = level.model.ranks.sum(level.model.layout.states) > COARSEST
-        if not self.solver.nested or not (top or large):
-            return cold
+        if not self.solver.nested or not (large or level is Level.of(self.problem)):
+            return Start(own)
         try:
-            level.model.write(cold.z)
+            level.model.write(own)
             coarse = level.coarser()
             if coarse is None:
-                return cold
+                return Start(own)
             z = coarse.model.read()
             z[coarse.model.layout.p] = 0
             coarse.model.refresh()
-            start = self._nested(coarse, Start(z), False)
-            step = self._persist(coarse, start, max(self.solver.rtol, COARSE_RTOL))
+            start = self._nested(coarse, z)
+            step = self._iterate(coarse, start, max(self.solver.rtol, COARSE_RTOL))
             coarse.release(level)
         except (Failure, LinearSolveError, ProblemError):
-            return cold
-        return level.prolonged(step, cold.z)
+            return Start(own)
+        return level.prolonged(step, own)
 
     def _elapsed(self) -> float:
         """Rank 0's clock, so that all ranks hold the same history."""
@@ -161,42 +163,49 @@ class Run:
     def _count(self, level: Level) -> int:
         return sum(row["level"] == level.number for row in self.history)
 
-    def _persist(self, level: Level, start: Start, rtol: float) -> Step:
-        """The state's start is only a guess. If a nonlinear solve is lost from it, try zero."""
-        model, layout = level.model, level.model.layout
-        budget = self._count(level) + self.solver.max_iterations
-        if not model.affine and model.ranks.any(start.z[layout.y]):
-            try:
-                return self._iterate(level, start, rtol, budget, LOST_AFTER)
-            except (Failure, LinearSolveError) as failure:
-                if self._count(level) >= budget or "looks" in str(failure):
-                    raise
-                start = Start(layout.join(u=start.z[layout.u]))
-        return self._iterate(level, start, rtol, budget)
+    def _best_effort(self, level: Level, start: Start, own: Array) -> Step:
+        """Solve from ``start``, and keep the promise to end no worse than the user's ``own``."""
+        rtol = self.solver.rtol
+        try:
+            step = self._iterate(level, start, rtol)
+        except (Stalled, LinearSolveError):
+            if not start.warm or level.model.quadratic:
+                raise
+            step = self._iterate(level, Start(own), rtol)  # the coarser mesh has misled it
+        for leeway in (*LEEWAYS, None):
+            if (cost := better_start(self._work, own, step)) is None:
+                break
+            if leeway is None:
+                raise Stalled(
+                    f"it finds only minima that cost more than the feasible start's {cost:.9g}. "
+                    "Try the default method"
+                )
+            step = self._iterate(level, Start(own), rtol, leeway)
+        return step
 
-    def _iterate(
-        self, level: Level, start: Start, rtol: float, budget: int, patience: float = np.inf
-    ) -> Step:
-        solver, model = self.solver, level.model
-        self._level, self._work = (
-            level,
-            Workspace(model, level.system(solver), solver.rtol, solver.atol),
-        )
-        work = self._work
+    def _iterate(self, level: Level, start: Start, rtol: float, leeway: float = 1.0) -> Step:
+        solver, model, layout = self.solver, level.model, level.model.layout
+        work = Workspace(model, level.system(solver), solver.rtol, solver.atol)
         work.path, work.multipliers, work.warm = start.path, start.multipliers, start.warm
         work.final, work.goal, work.rtol = self.finest, work.rtol, max(work.rtol, rtol)
-        u = start.z[model.layout.u]
-        z = model.with_control(start.z, model.box.clip(u) if model.nonlinear_in_control else u)
+        work.leeway, self._level, self._work = leeway, level, work
+        budget = self._budgets.setdefault(level.number, self._count(level) + solver.max_iterations)
+        u = start.z[layout.u]
+        u = model.box.clip(u) if model.nonlinear_in_control else u
+        z = model.with_control(start.z, u)
+        self._step = Step(z, np.nan, dict.fromkeys(KKT_RESIDUALS, np.inf))
+        if not (model.affine or start.warm):
+            z = on_equation(work, layout.join(start.z[layout.y], u))
         start.z = z  # one copy is enough
-        self._step = Step(z, np.nan, dict.fromkeys(("state", "adjoint", "control"), np.inf))
-        self._krylov = work.system.iterations
+        self._krylov = work.krylov_steps
         steps = solver.steps(work, z)
         while True:
             spent = self._count(level) >= budget
             try:
                 if spent and not solver.max_iterations:
                     raise Failure("max_iterations is 0")
-                step = next(steps)
+                with np.errstate(all="ignore"):  # a trial point may overflow, and is then refused
+                    step = next(steps)
             except StopIteration as stop:
                 if not stop.value.error <= work.rtol:
                     raise Failure(f"its residual {stop.value.error:.1e} is above rtol") from None
@@ -208,12 +217,9 @@ class Run:
                     "or rtol, start closer, or check the problem with `ocp check`"
                 )
             self._record(level, step)
-            patience = patience - 1 if step.residuals["state"] > 1e-3 else patience
-            if patience <= 0:
-                raise Failure("the state equation stays unsolved")
 
     def _record(self, level: Level, step: Step) -> None:
-        model, system = level.model, self._work.system
+        model, work = level.model, self._work
         self._step = step
         sparsity = model.ranks.dot(model.box.l1, np.abs(step.z[model.layout.u]))
         row = {
@@ -221,15 +227,13 @@ class Run:
             "unknowns": level.unknowns,
             "iteration": self._count(level) + 1,
             "objective": step.cost + sparsity,
-            **{
-                f"{name}_residual": step.residuals[name] for name in ("state", "adjoint", "control")
-            },
+            **{f"{name}_residual": step.residuals[name] for name in KKT_RESIDUALS},
             **step.columns,
-            "krylov": system.iterations - self._krylov,
-            "linear_solver": system.name,
+            "krylov": work.krylov_steps - self._krylov,
+            "linear_solver": work.linear_solver,
             "time": self._elapsed(),
         }
-        self._krylov = system.iterations
+        self._krylov = work.krylov_steps
         self.history.append(
             {k: v.item() if isinstance(v, np.generic) else v for k, v in row.items()}
         )

@@ -10,7 +10,9 @@ from ...discrete.model import Point
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal
 from ...linalg.algebra.vectors import Array
-from ..core.workspace import Workspace
+from ..core.penalty import constraint_gradient
+from ..core.step import Multipliers
+from ..core.workspace import FLAT, Workspace
 from .pointwise import Bounded, centre_kink, project, smooth, smooth_sparse
 
 WIDTH = 0.1  # γ of the wide neighbourhood
@@ -24,7 +26,7 @@ class Iterate:
     kink: Bounded  # the multipliers of L1 terms, which lie in a box of their own
     multipliers: Array  # the multipliers of the integral constraints
     values: Array  # and their values
-    force: Array | None  # what they add to the Lagrangian's gradient
+    constraint_gradient: Array | None  # what they add to the Lagrangian's gradient
     gradient: Array  # ℓ_u of the free controls, as a function
 
 
@@ -52,8 +54,9 @@ class Conditions:
             2 * CAP * mu0 / self.ranks.min(w) for w in (self.b - self.a, 2 * self.beta[self.sparse])
         ]
         self._compliance = np.zeros(len(self.model.constraints))
-        self._shift = 0.0
-        self.convex = True
+
+    def by_constraint(self, multipliers: Array) -> Multipliers:
+        return dict(zip(self.model.constraints, multipliers[:, None], strict=True))
 
     def at(self, z: Array, box: Bounded, kink: Bounded, multipliers: Array) -> Iterate:
         u = z[self.layout.u].copy()
@@ -62,15 +65,13 @@ class Conditions:
             self.model.linearise(self.model.with_control(z, self.work.box.clip(u))),
             self.model.constraints,
         )
-        values, force = (
-            np.array([constraint.values(point.z)[0] for constraint in constraints]),
-            None,
-        )
-        for constraint, value in zip(constraints, multipliers[:, None], strict=True):
+        values = np.array([constraint.values(point.z)[0] for constraint in constraints])
+        by_constraint = self.by_constraint(multipliers)
+        for constraint, value in by_constraint.items():
             self.model.set_multiplier(constraint, value)
-            force = constraint.derivative_transpose(value) + (0.0 if force is None else force)
-        gradient = self.work.gradient(point, force)[self.free] / self.mass
-        return Iterate(point, box, kink, multipliers, values, force, gradient)
+        added = constraint_gradient(by_constraint)
+        gradient = self.work.gradient(point, added)[self.free] / self.mass
+        return Iterate(point, box, kink, multipliers, values, added, gradient)
 
     def centred(self, z: Array, mu: float, multipliers: Array) -> Iterate:
         """``z``, whose control is strictly inside its bounds, with central multipliers."""
@@ -81,11 +82,11 @@ class Conditions:
     def residual(self, w: Iterate, mu: float, scales: tuple[float, float]) -> float:
         """``‖F_μ‖``: L¹ norms for the equations and complementarity, L² for stationarity."""
         layout, structure, dot = self.layout, self.model.structure, self.ranks.dot
-        residual = structure.reduce(w.point.residual + (0.0 if w.force is None else w.force))
-        total = sum(
-            self.ranks.sum(np.abs(structure.orthogonal(residual[part]))) / scale
-            for part, scale in zip((layout.p, layout.y), scales, strict=True)
+        residual = structure.reduce(
+            w.point.residual + (0.0 if w.constraint_gradient is None else w.constraint_gradient)
         )
+        total = self.work.equation.norm(residual[layout.p]) / scales[0]
+        total += self.ranks.sum(np.abs(structure.orthogonal(residual[layout.y]))) / scales[1]
         stationarity, defect = w.gradient + w.box.zb - w.box.za, w.box.defect(mu)
         stationarity[self.sparse] += w.kink.u
         defect[self.sparse] += w.kink.defect(mu)
@@ -110,19 +111,18 @@ class Conditions:
             worst = max(worst, defect / (constraint.extent(value) or 1.0))
         return worst
 
-    def direction(self, w: Iterate, mu: float, rtol: float) -> Direction:
-        """The primal-dual Newton step, with all pointwise multipliers eliminated."""
+    def direction(self, w: Iterate, mu: float, rtol: float) -> Direction | None:
+        """The primal-dual Newton step, or None if its matrix is not convex."""
         work, sparse = self.work, self.sparse
         stiffness, slope = w.box.stiffness, w.box.barrier(mu)
         give, lag = 1 / w.kink.stiffness, w.box.u[sparse] - w.kink.barrier(mu)
         stiffness[sparse] += give
         slope[sparse] += w.kink.u + give * lag
-        regularisation = work.stiffness(w.point)[1]
-        Du = np.zeros(self.layout.controls) if regularisation is None else regularisation.copy()
-        Du[self.free] += self.mass * stiffness
-        added = work.factor_convex(w.point, self.free, Curvature(), Du, self._shift)
-        self._shift, self.convex = added / 8, not added
-        rhs = -w.point.residual - (0.0 if w.force is None else w.force)
+        Du = np.zeros(self.layout.controls)
+        Du[self.free] = self.mass * stiffness
+        if not work.factor(w.point, self.free, Curvature(), Du):
+            return None
+        rhs = -w.point.residual - (0.0 if w.constraint_gradient is None else w.constraint_gradient)
         rhs[self.layout.u][self.free] -= self.mass * slope
         d, multipliers = self._meet_integrals(w, work.system.solve(rhs, rtol), rtol)
         return Direction(
@@ -145,12 +145,12 @@ class Conditions:
         self._compliance = np.maximum(schur.diagonal(), 0)
         for _ in range(1000 if len(constraints) > 1 else 1):
             for k in np.flatnonzero(self._compliance):
-                unforced = (
+                unconstrained = (
                     values[k]
                     - schur[k] @ (multipliers - w.multipliers)
                     + schur[k, k] * multipliers[k]
                 )
-                multipliers[k] = constraints[k].excess(np.array([unforced]))[0] / schur[k, k]
+                multipliers[k] = constraints[k].excess(np.array([unconstrained]))[0] / schur[k, k]
         return d - (multipliers - w.multipliers) @ np.array(responses), multipliers
 
     def projected(self, w: Iterate, d: Direction, mu: float, t: float) -> Iterate:
@@ -180,7 +180,7 @@ class Conditions:
         inside = np.clip(u, self.a, self.b)
         w = self.at(z, Bounded(inside, *list(vars(like.box).values())[1:]), like.kink, multipliers)
         for _ in range(30):
-            c, old = self.work.stiffness(w.point)[0][self.free] / self.mass, w.box.u
+            c, old = self.work.curvature(w.point, FLAT)[self.free] / self.mass, w.box.u
             pointwise = isinstance(model.blocks().Luu, Diagonal)
             if self.work.box.sparse:
                 box = smooth_sparse(w.gradient - c * old, c, self.a, self.b, self.beta, mu)

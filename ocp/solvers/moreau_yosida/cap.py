@@ -14,20 +14,23 @@ import numpy as np
 from ...discrete.constraints import NodalConstraint
 from ..core.workspace import Workspace
 
+LOWEST = 100.0  # natural units; below it a shift gains little on smooth violations
+GAIN = 4.0  # what a shift should take off the distance; the cap rises as much if it does not
+
 
 class PenaltyCap:
-    """``growth`` bounds γ over its unit. It is infinite where there is no need, or no use."""
+    """``scale`` bounds γ over its unit. It is infinite where there is no need, or no use."""
 
     def __init__(self) -> None:
-        self.growth = np.inf
+        self.scale = np.inf
         self._distance = np.inf
 
-    def lower(self, work: Workspace, units: Sequence[float]) -> None:
+    def find(self, work: Workspace, units: Sequence[float]) -> None:
         """Find it for this mesh: the penalty's ``H`` times ``C = B L⁻¹ Bᵀ`` is ``A²``."""
         ranks, box, blocks = work.ranks, work.box, work.model.blocks()
         if not ranks.any(box.free & (np.isfinite(box.lower) | np.isfinite(box.upper))):
             return
-        B, stiffness = abs(blocks.B), work.norms.stiffness()
+        B, stiffness = abs(blocks.B), work.norms.control_curvature()
         reach = B.mult_transpose(np.ones(B.shape[0])) * (box.free & (stiffness > 0))
         c = ranks.sum(B @ (reach / np.where(stiffness > 0, stiffness, 1.0)))
         c /= ranks.sum(work.layout.states)
@@ -37,13 +40,10 @@ class PenaltyCap:
                 count = ranks.count(bounded)
                 a = ranks.dot(bounded, np.abs(blocks.A.diagonal()[constraint.entries])) / count
                 gamma = a * a / (c * ranks.sum(constraint.weights) / count)
-                self.growth = min(self.growth, max(gamma / unit, 100.0))
+                self.scale = min(self.scale, max(gamma / unit, LOWEST))
 
     def watch(self, distance: float) -> None:
         """Rise if the last shift gained little, as where no free control is near the bound."""
-        if distance > self._distance / 4:
-            self.growth *= 4
+        if distance > self._distance / GAIN:
+            self.scale *= GAIN
         self._distance = distance
-
-    def lift(self) -> None:
-        self.growth = np.inf

@@ -9,8 +9,10 @@ from itertools import pairwise
 from numbers import Real
 
 from ...linalg.algebra.vectors import Array
-from ..core.method import HANDLERS, Solver, Steps
+from ..core.method import HANDLERS, Solver
+from ..core.step import Steps
 from ..core.workspace import Workspace
+from ..semismooth_newton.newton import Newton
 from .continuation import Path
 
 
@@ -46,7 +48,7 @@ class MoreauYosida(Solver):
             object.__setattr__(self, "gammas", tuple(map(float, gammas)))
 
     def steps(self, work: Workspace, z: Array) -> Steps:
+        if not work.model.constraints:
+            return (yield from Newton(work, lifting=self.lifting).solve(z))
         path = Path(work, self.shift, self.lifting)
-        if self.gammas and work.model.constraints:
-            return (yield from path.given(z, self.gammas))
-        return (yield from path.automatic(z))
+        return (yield from path.through(z, self.gammas) if self.gammas else path.follow(z))

@@ -1,0 +1,210 @@
+"""Inequalities ``h ≤ 0`` with slacks and multipliers, as a primal-dual method treats them.
+
+Each is relaxed to ``h + s = λ/γ`` and ``s λ = μ``. Control bounds have γ = ∞. For the others a
+finite γ means that a solution exists even if the constraints leave no room.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linalg.algebra.vectors import Array
+from ..core.penalty import Penalty
+from ..core.workspace import Workspace
+
+ABSORBED = 0.5  # the share of a slack that a nonlinearity may use up in one step
+KEPT = 0.01  # the share of a multiplier that a step must leave
+SPREAD = 1e8  # the factor by which s λ may differ from μ; beyond it the Newton matrix misleads
+
+
+@dataclass
+class Pair:
+    """Slacks and multipliers that are complementary, with their Newton steps."""
+
+    s: Array
+    multiplier: Array
+
+    def __post_init__(self) -> None:
+        self.ds, self.dm = np.zeros((2, self.s.size))
+        self.active = np.zeros(self.s.size, bool)
+
+
+def _reach(values: Array, steps: Array) -> float:
+    """The reciprocal of the length at which a value becomes zero."""
+    return float(np.max(-steps / values, initial=0))
+
+
+class Inequality:
+    """One side of the control bounds or of a constraint, or the kink of the L1 term.
+
+    For the kink, ``h = u = t − s`` with a second slack ``t``. Its multiplier and that of ``s``
+    sum to ``cap`` = 2β, and the cost holds ``β (t + s)``.
+    """
+
+    def __init__(
+        self, work: Workspace, penalty: Penalty | None, sign: float, bound: Array, region: Array
+    ) -> None:
+        self.work, self.penalty, self.sign, self.bound = work, penalty, sign, bound
+        self.constraint = constraint = penalty.constraint if penalty else None
+        self.round = constraint is not None and not constraint.polyhedral
+        self.mask = mask = region & np.isfinite(bound)
+        weights = (constraint.weights if constraint else work.box.mass)[mask]
+        total = work.ranks.sum(weights)
+        self.volume = constraint.inner(1.0 * mask, 1.0 * mask) if constraint else total
+        self.weights = weights * self.volume / (total or 1.0)  # shared out if all ranks hold h
+        self.compliance = 1 / penalty.gamma if penalty and penalty.gamma else 0.0
+        self.cap: Array | None = None
+
+    def start(self, z: Array, mu: float, room: Array | float, cap: Array | None = None) -> None:
+        """Slacks of at least ``room``, and the multipliers that centre them for the gap ``mu``."""
+        h, room = self.evaluate(z), np.broadcast_to(room, self.mask.shape)[self.mask]
+        if cap is None:
+            s = np.maximum(-h, room)
+            self.pairs = [Pair(s, mu / self.volume / s)]
+        else:
+            self.cap = cap[self.mask]
+            s = np.maximum(-h, 0) + room
+            self.pairs = [Pair(s, self.cap / 2), Pair(s + h, self.cap / 2)]
+
+    def start_on_path(self, z: Array, mu: float) -> None:
+        """The slacks and multipliers that solve both relaxed conditions at ``z``."""
+        h, product = self.evaluate(z), mu / self.volume * self.compliance
+        root = np.sqrt(h * h + 4 * product)
+        s = np.where(h > 0, 2 * product / (root + np.abs(h)), (root - h) / 2)
+        self.pairs = [Pair(s, mu / self.volume / s)]
+
+    @property
+    def is_bound(self) -> bool:
+        return self.constraint is None and self.cap is None
+
+    @property
+    def multiplier(self) -> Array:
+        return self.pairs[0].multiplier
+
+    def spread(self, values: Array) -> Array:
+        result = np.zeros(self.mask.shape, values.dtype)
+        result[self.mask] = values
+        return result
+
+    def evaluate(self, z: Array) -> Array:
+        """``h``; its gradient with respect to the constrained values is left in ``normal``."""
+        values = z[self.work.layout.u]
+        if self.penalty and self.constraint:
+            values = self.constraint.values(z)
+            if self.penalty.shift is not None:
+                values = values + self.penalty.shift / self.penalty.gamma
+        bound = np.where(np.isfinite(self.bound), self.bound, 1.0)
+        if not (self.round and self.constraint):
+            self.normal: Array | float = self.sign
+            return (self.sign * (values - bound))[self.mask]
+        # ‖v‖ − ψ outside the ball, continued inside by a parabola that is smooth at its centre.
+        length = self.constraint.magnitude(values)
+        inner = np.maximum(bound, 1e-9 * self.penalty.extent if self.penalty else 0)
+        self._radius, self._outside = np.maximum(length, inner), length > inner
+        self.normal = values / self._radius
+        return ((length**2 / self._radius + self._radius) / 2 - bound)[self.mask]
+
+    def _along(self, dv: Array) -> Array:
+        return np.sum(self.normal * dv, axis=1)[:, None] if self.round else self.normal * dv
+
+    def linearise(self, z: Array) -> None:
+        self.h = self.evaluate(z)
+        self.defect = self.h + self.pairs[0].s - self.compliance * self.multiplier
+        if self.cap is not None:
+            self.defect -= self.pairs[1].s
+        self.stiffness: Array = np.reciprocal(
+            self.compliance + sum(p.s / p.multiplier for p in self.pairs)
+        )
+
+    def hessian(self, dv: Array) -> Array:
+        """What eliminating slacks and multipliers adds to the Hessian, point by point."""
+        image = self.spread(self.stiffness) * self._along(dv) * self.normal
+        if not self.round:
+            return image
+        bend = dv - self._outside * self._along(dv) * self.normal
+        return image + self.spread(self.multiplier) / self._radius * bend
+
+    def aim(self, mu: float, corrected: bool) -> Array:
+        """The multiplier after the Newton step for the gap ``mu``, if ``h`` does not move."""
+        self._mu = mu / self.volume
+        self._aims = [self._mu - p.s * p.multiplier - corrected * p.ds * p.dm for p in self.pairs]
+        parts = zip((1, -1), self._aims, self.pairs, strict=False)
+        self._offset = self.defect + sum(sign * q / p.multiplier for sign, q, p in parts)
+        return self.spread(self.multiplier + self.stiffness * self._offset) * self.normal
+
+    def follow(self, d: Array) -> tuple[float, float]:
+        """Find the steps that go with ``d``. The result is ``_reach`` of slacks and multipliers."""
+        dv = self.constraint.derivative(d) if self.constraint else d[self.work.layout.u]
+        self._dh = self._along(dv)[self.mask]
+        change = self.stiffness * (self._dh + self._offset)
+        for pair, q, dm in zip(self.pairs, self._aims, (change, -change), strict=False):
+            pair.ds, pair.dm = (q - pair.s * dm) / pair.multiplier, dm
+        return (
+            max(_reach(pair.s, pair.ds) for pair in self.pairs),
+            max(_reach(pair.multiplier, pair.dm) for pair in self.pairs),
+        )
+
+    def gap(self, t: float = 0.0) -> float:
+        """This rank's part of ``∫ s λ`` after the fraction ``t`` of the step."""
+        products = sum((p.s + t * p.ds) * (p.multiplier + t * p.dm) for p in self.pairs)
+        return float(self.weights @ products) / len(self.pairs)
+
+    def _slacks(self, z: Array | None, t: float) -> tuple[list[Array], Array]:
+        """Slacks and defect at ``z``. The slacks take up what the linear prediction missed."""
+        slacks = [pair.s + t * pair.ds for pair in self.pairs]
+        if z is None:
+            return slacks, (1 - t) * self.defect
+        missed = self.evaluate(z) - self.h - t * self._dh
+        defect, total = (1 - t) * self.defect + missed, sum(slacks)
+        for sign, s in zip((1, -1), slacks, strict=False):
+            taken = np.minimum(sign * missed * s / total, ABSORBED * s)
+            s -= taken
+            defect -= sign * taken
+        return slacks, defect
+
+    def _price(self) -> tuple[Array, float]:
+        """The multiplier and the penalty parameter of the defect in the merit function."""
+        multiplier = self.multiplier + self.pairs[0].dm
+        if not self.penalty:
+            return multiplier, 0.0
+        mean = self.work.ranks.dot(self.weights, np.abs(multiplier)) / self.volume
+        return multiplier, 10 * mean / (self.penalty.extent or np.inf)
+
+    def slope(self) -> float:
+        """This rank's part of the derivative of ``merit`` at ``t`` = 0."""
+        multiplier, rho = self._price()
+        terms = -self._mu * sum(pair.ds / pair.s for pair in self.pairs)
+        terms += self.compliance * self.multiplier * self.pairs[0].dm
+        terms -= (multiplier + rho * self.defect) * self.defect
+        if self.cap is not None:
+            terms += self.cap * (self.pairs[1].ds - self._dh / 2)
+        return float(self.weights @ terms)
+
+    def merit(self, z: Array, t: float) -> float:
+        """This rank's part of the change of ``−μ ln s + λ²/2γ + λ⁺ r + ρ r²/2``, r the defect."""
+        (multiplier, rho), (slacks, defect) = self._price(), self._slacks(z, t)
+        terms = -self._mu * sum(np.log(s / p.s) for s, p in zip(slacks, self.pairs, strict=True))
+        dm = t * self.pairs[0].dm
+        terms += self.compliance * (self.multiplier + dm / 2) * dm
+        terms += (multiplier + rho * (defect + self.defect) / 2) * (defect - self.defect)
+        if self.cap is not None:
+            terms += self.cap * (slacks[1] - self.pairs[1].s - (self.evaluate(z) - self.h) / 2)
+        return float(self.weights @ terms)
+
+    def advance(self, z: Array | None, t: float, dual: float) -> None:
+        """Take the step. ``z`` is where it really ended, if that is not on the line."""
+        if self.cap is not None:  # the kink's multipliers must keep their sum
+            reach = self.work.ranks.max([_reach(pair.multiplier, pair.dm) for pair in self.pairs])
+            dual = min(dual, (1 - KEPT) / reach) if reach else dual
+        for pair, s in zip(self.pairs, self._slacks(z, t)[0], strict=True):
+            pair.active = pair.ds / pair.s < pair.dm / pair.multiplier  # the slack falls faster
+            pair.s, old = s, pair.multiplier
+            pair.multiplier = old + dual * pair.dm
+            if self.cap is None:
+                least = np.maximum(KEPT * old, self._mu / (SPREAD * s))
+                pair.multiplier = np.maximum(pair.multiplier, least)
+
+    def active(self) -> Array:
+        return self.spread(np.logical_and.reduce([pair.active for pair in self.pairs]))

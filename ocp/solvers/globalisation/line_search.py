@@ -1,0 +1,176 @@
+"""The test that every step of every method must pass.
+
+A trial point is first brought back to the state equation. It is then accepted if the method's
+merit function falls (Armijo), or if a convex quadratic model has predicted the Lagrangian there.
+The second case lets active-set and primal-dual steps act as they do on a convex quadratic
+problem, where they converge without being monotone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...discrete.constraints import IntegralConstraint
+from ...discrete.model import Point
+from ...linalg.algebra.vectors import EPS, Array
+from ...linalg.errors import LinearSolveError
+from ..core.step import Multipliers
+from ..core.workspace import Workspace
+
+ARMIJO = 0.3  # of the slope; a weaker demand lets steps zigzag across a near-kink
+MODEL_ERROR = 0.25  # of dᵀWd; the model promises a decrease of half of that
+# Shares of the step's terms in the equation.
+NEARLY_LINEAR = 0.1  # a remainder below this is left to the next Newton step
+RESTORED = 1e-3  # any other is brought down to this
+CONTRACTION = 0.3  # corrections with the step's own matrix must shrink the remainder so fast
+RESTORATION_STEPS = 10
+SHORTEST = 1e-10  # of a step's length
+NEGLIGIBLE_STEP = 1e-7  # relative; the square of it, by which the merit changes, is rounding
+
+
+@dataclass(frozen=True)
+class Trial:
+    z: Array
+    length: float
+    change: float  # of the cost, with the first-order effect of the equation's residual
+    model_error: float = 0.0  # how far the Lagrangian is above its quadratic model
+    resolved: bool = False  # Newton's method replaced the state, so the adjoint is out of date
+
+
+Merit = Callable[[Trial], float]  # the change of the merit function; the model is at the trial
+Room = Callable[[Array], tuple[Array, Array]]  # bounds for corrections of a trial control
+
+
+class LineSearch:
+    """Along ``d`` from ``point``, where the model is and the Newton system has been factored.
+
+    ``multipliers`` are those in the Hessian, and ``room`` confines the controls.
+    """
+
+    def __init__(
+        self,
+        work: Workspace,
+        point: Point,
+        d: Array,
+        convex: bool,
+        multipliers: Multipliers | None = None,
+        room: Room | None = None,
+    ) -> None:
+        self.work, self.point, self.d, self.convex, self.room = work, point, d, convex, room
+        self.model, self.layout, self.ranks = work.model, work.layout, work.ranks
+        layout, dot, blocks = self.layout, self.ranks.dot, work.model.blocks()
+        z, self._c = point.z, point.residual[layout.p]
+        self._adjoint = z[layout.p] + d[layout.p]
+        self.energy = abs(work.system.curvature(d))
+
+        # The step makes this Lagrangian stationary: J + ⟨p + dp, c⟩ + ⟨linear, z⟩.
+        Ady, Bdu = blocks.A @ d[layout.y], blocks.B @ d[layout.u]
+        self._linear = -(point.residual + blocks.apply(layout, d))[layout.x]
+        self._bend = dot(d, blocks.hessian(layout, d))
+        self._integrals = [
+            (c, float(multiplier[0]), c.values(z)[0], c.derivative_transpose(np.ones(1)))
+            for c, multiplier in (multipliers or {}).items()
+            if isinstance(c, IntegralConstraint)
+        ]
+        self.slope = dot(point.gradient, d) + dot(self._adjoint, Ady + Bdu)
+
+        # Off the equation, a step may have to pay for removing the residual.
+        adjoints = np.abs(z[layout.p]) + np.abs(d[layout.p])
+        self._worth_of_residual = 2 * dot(adjoints, np.abs(self._c))
+
+        norm, sizes = work.equation.norm, np.abs(blocks.A.diagonal() * z[layout.y])
+        sizes += np.abs(point.Ay) + np.abs(point.Bu)
+        self._terms = norm(self._c) + norm(Ady) + norm(Bdu)
+        self._rounding_of_equation = 100 * EPS * norm(sizes)
+        cost_terms = abs(point.cost) + dot(np.abs(point.gradient), np.abs(z))
+        self.rounding = 20 * EPS * (cost_terms + dot(np.abs(self._adjoint), sizes))
+
+    def run(self, merit: Merit, slope: float, longest: float, shortest: float) -> Trial | None:
+        """The first of ``longest``, half of that, … to pass. ``slope`` is the merit's."""
+        t, self.trusted_share = longest, 1.0  # the share that the nonlinearity itself has left
+        while t >= shortest:
+            trial = self.trial(t, self.room)
+            if trial and self.passes(trial, merit(trial), slope):
+                return trial
+            if not trial or trial.model_error > MODEL_ERROR * t * self.energy:
+                self.trusted_share /= 2
+            t /= 2
+        return None
+
+    def escape(self, merit: Merit, curvature: float, longest: float) -> Trial | None:
+        """A point at which the merit falls as a negative ``curvature`` = ``dᵀWd`` promises."""
+        for t in longest * 0.25 ** np.arange(8):
+            trial = self.trial(t, self.room)
+            if trial and merit(trial) < 0.1 * curvature * t * t - self.rounding:
+                return trial
+        return None
+
+    def passes(self, trial: Trial, change: float, slope: float) -> bool:
+        if not np.isfinite(change):
+            return False
+        credit = min(max(slope + self.energy / 2, 0.0), self._worth_of_residual)
+        if change <= trial.length * (credit + ARMIJO * min(slope - credit, 0.0)) + self.rounding:
+            return True
+        allowed = MODEL_ERROR * trial.length * self.energy + self.rounding
+        return self.convex and (trial.model_error <= allowed or self._is_negligible())
+
+    def _is_negligible(self) -> bool:
+        top, z = self.ranks.max, self.point.z
+        return all(
+            top(np.abs(self.d[span])) <= NEGLIGIBLE_STEP * top(np.abs(z[span]))
+            for span in self.model.spans[:-1]
+        )
+
+    def trial(self, t: float, room: Room | None) -> Trial | None:
+        """None if the forms are undefined there, or the equation has no solution nearby."""
+        model, layout, dot = self.model, self.layout, self.ranks.dot
+        z = self.point.z + t * self.d
+        bounds = room(z[layout.u]) if room else None
+        z = self._confined(z, bounds)
+        cost, c = model.evaluate(z)
+        owed = (1 - t) * self._c  # what the step was not meant to remove
+        remainder, resolved = self.work.equation.norm(c - owed), False
+        tolerated = RESTORED if model.control_in_operator else NEARLY_LINEAR
+        if not remainder <= tolerated * t * self._terms + self._rounding_of_equation:
+            restored = self._corrected(z, c - owed, owed, t, bounds)
+            if resolved := restored is None:
+                tolerance = RESTORED * t * self.ranks.norm(self.d[layout.y])
+                restored = self.work.equation.newton(z, RESTORATION_STEPS, 0.1, tolerance, owed)
+            if restored is None:
+                return None
+            cost, c = model.evaluate(z := restored)
+
+        change = cost - self.point.cost + dot(self._adjoint, c - self._c)
+        moved = z - self.point.z
+        error = change + dot(self._linear, moved[layout.x]) + (t - t * t / 2) * self._bend
+        for constraint, multiplier, value, gradient in self._integrals:
+            error += multiplier * (constraint.values(z)[0] - value - dot(gradient, moved))
+        return Trial(z, t, change, error, resolved) if np.isfinite(error) else None
+
+    def _confined(self, z: Array, bounds: tuple[Array, Array] | None) -> Array:
+        if bounds is None:
+            return z
+        return self.model.with_control(z, np.clip(z[self.layout.u], *bounds))
+
+    def _corrected(
+        self, z: Array, rest: Array, owed: Array, t: float, bounds: tuple[Array, Array] | None
+    ) -> Array | None:
+        """Second-order corrections, which need no new factorisation.
+
+        They move the control too, so they keep active constraints, and pass points at which the
+        state operator is singular.
+        """
+        norm, size = self.work.equation.norm, np.inf
+        while norm(rest) < CONTRACTION * size:
+            if (size := norm(rest)) <= RESTORED * t * self._terms + self._rounding_of_equation:
+                return z
+            try:
+                correction = self.work.system.solve(self.layout.join(p=-rest), RESTORED)
+            except LinearSolveError:
+                return None
+            z = self._confined(z + correction, bounds)
+            rest = self.model.equation(z) - owed
+        return None

@@ -1,0 +1,188 @@
+"""The relaxed problem: all inequalities together, with their slacks and multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...discrete.constraints import DiscreteConstraint, IntegralConstraint
+from ...discrete.model import Point
+from ...linalg.algebra.curvature import Curvature
+from ...linalg.algebra.vectors import Array
+from ..core.penalty import Penalty, Term, constraint_gradient
+from ..core.step import Multipliers
+from ..core.workspace import Workspace
+from .inequalities import ABSORBED, Inequality
+from .line_search import Trial
+from .start import Opening
+
+TINY = 1e-30  # a reach that stands for none
+
+
+@dataclass
+class Guess:
+    """Predicted active sets: the held controls with their values, and the other multipliers."""
+
+    multipliers: Multipliers
+    held: Array | None = None
+    target: Array | None = None
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """The fractions of a Newton step at which something first becomes zero."""
+
+    slack: float
+    unprojected: float  # among the slacks that clipping the control cannot keep positive
+    multiplier: float
+
+
+class Relaxation:
+    """With ``exact``, the constraints' γ are its own and rise as μ falls; else the penalties'."""
+
+    def __init__(
+        self, work: Workspace, penalties: Sequence[Penalty], exact: bool, opening: Opening
+    ) -> None:
+        self.work, self.exact, self.ranks, self.box = work, exact, work.ranks, work.box
+        self.items: list[Inequality] = []
+        box, z, mu = work.box, opening.z, opening.mu
+        for sign, bound in ((-1.0, box.lower), (1.0, box.upper)):
+            if item := self._add(Inequality(work, None, sign, bound, box.free)):
+                item.start(z, mu, opening.margin)
+        zero = np.zeros(box.l1.size)
+        if item := self._add(Inequality(work, None, 1.0, zero, box.free & (box.l1 > 0))):
+            item.start(z, mu, opening.kink, 2 * box.l1 / box.mass)
+        for penalty in penalties:
+            self._add_constraint(penalty, opening)
+        self.constraints = [item for item in self.items if item.constraint]
+
+    def _add(self, item: Inequality) -> Inequality | None:
+        if not item.volume:
+            return None
+        self.items.append(item)
+        return item
+
+    def _add_constraint(self, penalty: Penalty, opening: Opening) -> None:
+        constraint, term = penalty.constraint, Term(penalty, opening.z)
+        sides = [(1.0, constraint.upper)] + [(-1.0, constraint.lower)] * constraint.polyhedral
+        largest = max(self.ranks.max(np.abs(bound[np.isfinite(bound)])) for _, bound in sides)
+        extent = max(term.extent, term.violation) or max(largest, 0.0) or 1.0
+        penalty.extent, room = max(penalty.extent, extent), opening.room * extent
+        region = self._movable(constraint)
+        for sign, bound in sides:
+            if not (item := self._add(Inequality(self.work, penalty, sign, bound, region))):
+                continue
+            if self.exact:
+                item.compliance = opening.softness * room**2 * item.volume / opening.mu
+            if self.exact and opening.gentle:  # the violation must not dwarf the cost
+                violation = constraint.inner(term.excess, term.excess)
+                item.compliance = max(item.compliance, 0.1 * violation / opening.mu)
+                item.start_on_path(opening.z, opening.mu)
+            else:
+                item.start(opening.z, opening.mu, room)
+
+    def _movable(self, constraint: DiscreteConstraint) -> Array:
+        """The constraint's region, less the values that Dirichlet data fix."""
+        region, structure = constraint.weights > 0, self.work.model.structure
+        if isinstance(constraint, IntegralConstraint):
+            return region
+        move = self.ranks.random(self.work.layout.size)
+        move[self.work.layout.y] *= ~structure.dirichlet
+        return region & (constraint.magnitude(constraint.derivative(structure.extend(move))) > 0)
+
+    def linearise(self, z: Array) -> None:
+        for item in self.items:
+            item.linearise(z)
+
+    def stiffen(self, factor: float, z: Array) -> None:
+        for item in self.constraints if self.exact else ():
+            item.compliance /= factor
+            item.linearise(z)
+
+    def gap(self, t: float = 0.0) -> float:
+        """The mean over the inequalities of ``∫ s λ``, after the fraction ``t`` of the step."""
+        return self.ranks.sum([item.gap(t) for item in self.items]) / max(len(self.items), 1)
+
+    def priced(self, violations_only: bool = False) -> float:
+        """``∫ λ |h|`` over the constraints: to first order, the error of the cost."""
+        sizes = [np.maximum(i.h, 0) if violations_only else np.abs(i.h) for i in self.constraints]
+        pairs = zip(self.constraints, sizes, strict=True)
+        return self.ranks.sum([item.weights @ (item.multiplier * size) for item, size in pairs])
+
+    def multipliers(self, only_active: bool = False) -> Multipliers:
+        found: Multipliers = {}
+        for item in self.items:
+            if item.constraint:
+                values = item.spread(item.multiplier) * (item.active() if only_active else 1)
+                found[item.constraint] = found.get(item.constraint, 0) + values * item.normal
+        return found
+
+    def bound_multipliers(self, point: Point) -> tuple[Array, Array]:
+        """Those of pinched nodes come from the gradient."""
+        free = self.box.free
+        sides = self.work.bound_multipliers(point, constraint_gradient(self.multipliers()))
+        for item in self.items:
+            if item.is_bound:
+                sides[item.sign > 0][free] = item.spread(item.multiplier)[free]
+        return sides
+
+    def guess(self, z: Array) -> Guess:
+        held, target = ~self.box.free, z[self.work.layout.u].copy()
+        for item in reversed(self.items):  # bounds take precedence over the kink
+            if not item.constraint:
+                active = item.active()
+                held, target = held | active, np.where(active, item.bound, target)
+        return Guess(self.multipliers(only_active=True), held, target)
+
+    # The Newton step, with slacks and multipliers eliminated
+
+    def curvature(self) -> tuple[Curvature, Array]:
+        Du, extra = np.zeros(self.box.mass.size), Curvature()
+        for item in self.items:
+            if item.constraint:
+                extra += item.constraint.curvature(item.hessian)
+            else:
+                Du += self.box.mass * item.spread(item.stiffness)
+        return extra, Du
+
+    def right_side(self, point: Point, mu: float, corrected: bool) -> Array:
+        layout = self.work.layout
+        rhs = layout.join(u=self.box.l1) - point.residual
+        for item in self.items:
+            if item.constraint:
+                rhs -= item.constraint.derivative_transpose(item.aim(mu, corrected))
+            else:
+                rhs[layout.u] -= self.box.mass * item.aim(mu, corrected)
+        return rhs
+
+    def follow(self, d: Array) -> Lengths:
+        """Find the steps of slacks and multipliers that go with ``d``."""
+        reaches = [(TINY, TINY, TINY)]
+        for item in self.items:
+            slack, multiplier = item.follow(d)
+            reaches.append((slack, TINY if item.is_bound else slack, multiplier))
+        return Lengths(*(1 / self.ranks.max(column) for column in np.array(reaches).T))
+
+    def advance(self, trial: Trial, dual: float) -> None:
+        exact = self.work.model.quadratic  # the slacks follow their linear prediction
+        for item in self.items:
+            item.advance(None if exact and not item.round else trial.z, trial.length, dual)
+
+    # The merit function
+
+    def slope(self) -> float:
+        return self.ranks.sum([item.slope() for item in self.items])
+
+    def merit(self, trial: Trial) -> float:
+        return trial.change + self.ranks.sum([i.merit(trial.z, trial.length) for i in self.items])
+
+    def room(self, old: Array, share: float, u: Array) -> tuple[Array, Array]:
+        """A trial ``u`` keeps ``share`` of the old slacks, and a correction part of the rest."""
+        sides = []
+        for sign, bound in ((1, self.box.lower), (-1, self.box.upper)):
+            finite = np.where(np.isfinite(bound), bound, 0.0)
+            slack = np.maximum((1 - ABSORBED) * sign * (u - finite), share * sign * (old - finite))
+            sides.append(bound + sign * slack)
+        return sides[0], sides[1]

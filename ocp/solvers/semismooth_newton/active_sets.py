@@ -1,0 +1,119 @@
+"""The active sets that an iterate predicts, by the projection formula."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...discrete.model import Point
+from ...linalg.algebra.matrices import Sparse
+from ...linalg.algebra.projection import sharpened
+from ...linalg.algebra.vectors import Array
+from ..core.penalty import Penalised, Penalty, constraint_gradient
+from ..core.step import Multipliers
+from ..core.workspace import Workspace
+from ..globalisation.relaxation import Guess
+
+
+@dataclass
+class Iterate:
+    point: Point
+    penalised: Penalised
+    residuals: dict[str, float]
+    target: Array  # the projection formula's value
+    free: Array  # the controls that it leaves off their bounds: the inactive set
+    expected: Multipliers  # those that the prediction and the Hessian use
+
+    @property
+    def error(self) -> float:
+        return max(self.residuals.values())
+
+
+class ActiveSets:
+    def __init__(self, work: Workspace, penalties: Sequence[Penalty]) -> None:
+        self.work, self.penalties = work, penalties
+        self.model, self.ranks, self.box = work.model, work.ranks, work.box
+        self.sharpen = work.warm  # whether a consistent mass still has a say in the prediction
+        self._has_adjoint = work.warm
+        self._coupled = not self.model.structure.lift.is_zero or any(  # multipliers enter ℓ_u
+            penalty.constraint.holds_controls for penalty in penalties
+        )
+
+    def first(self, z: Array, guess: Guess) -> Iterate:
+        """A start, with whatever is known of its active sets."""
+        here = self.examine(z, guess.multipliers)
+        self.work.check_start(here.point)
+        for term in here.penalised.live:
+            if term.constraint in guess.multipliers:
+                term.expect(guess.multipliers[term.constraint])
+        if guess.held is not None and guess.target is not None:
+            here.target, here.free = guess.target, ~guess.held
+        elif not self._has_adjoint:
+            here.target, here.free = self._of_the_start(z[self.work.layout.u])
+        self._has_adjoint = True
+        return here
+
+    def examine(self, z: Array, expected: Multipliers | None = None) -> Iterate:
+        """Measure ``z``, and predict its active sets.
+
+        A penalty that a step has only just violated has a multiplier far above its final one. In
+        the Hessian, or where it acts on the controls directly, that would throw the next step off.
+        So there the ``expected`` multipliers stand in, as in sequential quadratic programming.
+        """
+        point = self.model.linearise(z)
+        penalised = Penalised(self.model, self.penalties, point)
+        multipliers = {
+            t.constraint: t.multiplier if expected is None else expected.get(t.constraint, 0 * t.s)
+            for t in penalised.live
+            if self._coupled
+        }
+        for constraint, multiplier in multipliers.items():
+            self.model.set_multiplier(constraint, multiplier)
+        residuals = self.work.residuals(point, penalised.gradient, penalised.rounding)
+        return Iterate(point, penalised, residuals, *self._predict(point, multipliers), multipliers)
+
+    def expected(self, here: Iterate, d: Array) -> Multipliers:
+        """The multipliers after the step ``d``, by the Newton model, where they keep their sign."""
+        found = {}
+        for term in here.penalised.live if self._coupled else ():
+            multiplier = term.linearised_multiplier() + term.hessian(term.constraint.derivative(d))
+            old = term.constraint.excess(term.base)
+            found[term.constraint] = (
+                multiplier * (multiplier * old >= 0) if term.constraint.polyhedral else multiplier
+            )
+        return found
+
+    def changes(self, old: Iterate, new: Iterate) -> int:
+        """How many nodes and points differ between the active sets of two iterates."""
+        differs = (old.free != new.free) | (~old.free & (old.target != new.target))
+        if self.box.sparse:
+            differs |= (self.box.l1 > 0) & (np.sign(old.target) != np.sign(new.target))
+        return self.ranks.count(differs) + sum(
+            self.ranks.count(a.constraint.side(a.base) != b.constraint.side(b.base))
+            for a, b in zip(old.penalised.live, new.penalised.live, strict=True)
+        )
+
+    def _predict(self, point: Point, multipliers: Multipliers) -> tuple[Array, Array]:
+        work, box, u = self.work, self.box, point.z[self.work.layout.u]
+        gradient = work.gradient(point, constraint_gradient(multipliers))
+        target = box.project(u, gradient, work.curvature(point))
+        free = box.inside(target)
+        if self.sharpen and self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
+            L = self.model.blocks().Luu
+            if isinstance(L, Sparse) and L.is_nonnegative:
+                target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
+                free = box.inside(target)
+        return target, free
+
+    def _of_the_start(self, u: Array) -> tuple[Array, Array]:
+        """Without an adjoint the gradient says nothing, so the start's own active set serves.
+
+        A constant start is no guess at all, and leaves its control free.
+        """
+        box, believed = self.box, np.zeros(u.size, bool)
+        for span in box.spans:
+            values = u[span][box.used[span]]
+            believed[span] = self.ranks.min(values) < self.ranks.max(values)
+        return box.clip(u), np.where(believed, box.inside(u), box.free)
