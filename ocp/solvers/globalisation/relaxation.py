@@ -66,7 +66,9 @@ class Relaxation:
 
     def _add_constraint(self, penalty: Penalty, opening: Opening) -> None:
         constraint, term = penalty.constraint, Term(penalty, opening.z)
-        sides = [(1.0, constraint.upper)] + [(-1.0, constraint.lower)] * constraint.polyhedral
+        sides = [(1.0, constraint.upper)]
+        if constraint.polyhedral:
+            sides.append((-1.0, constraint.lower))
         largest = max(self.ranks.max(np.abs(bound[np.isfinite(bound)])) for _, bound in sides)
         extent = max(term.extent, term.violation) or max(largest, 0.0) or 1.0
         penalty.extent, room = max(penalty.extent, extent), opening.room * extent
