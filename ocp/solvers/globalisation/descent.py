@@ -34,6 +34,7 @@ FASTEST = 1e-2  # the least factor for μ in one step; the corrector is no longe
 CENTRED, CAUTIOUS = 0.3, 0.2  # once a step promises less than CENTRED μ, μ falls by CAUTIOUS
 STATIONARY = 1e-2  # the same share of the cost's scale, where there is no inequality
 SHORT = 0.1  # a step below this length says that the iterate is far from the central path
+BLOCKED, SOFTER = 0.03, 0.1  # after a step shorter than BLOCKED, γ may fall by SOFTER
 HAND_OVER = 1e-7  # the gap, over its first size, at which the active sets are all but certain
 
 Finish = Callable[[Array, Guess], Generator[Step, None, Step | None]]
@@ -74,7 +75,9 @@ class Descent:
             self._remaining *= 1 - trial.length
         self._linearise(trial.z if trial else self.point.z, bool(trial and trial.resolved))
         step = self._report(trial.length if trial else 0.0)
-        self.relaxation.stiffen(max(mu / self.mu, 1.0), step.z)
+        # A violation that blocks the steps has been priced too high for the present μ.
+        blocked = step.columns["step"] < BLOCKED and self.relaxation.is_overpriced(self.mu)
+        self.relaxation.stiffen(SOFTER if blocked else max(mu / self.mu, 1.0), step.z)
         self._diagnose(step)
         return step
 
@@ -95,7 +98,7 @@ class Descent:
         self.relaxation = Relaxation(work, self.penalties, penalties is None, first)
         self.regularisation = Regularisation(work)
         self._runaway, self._stall = Runaway(work), Stall()
-        self._infeasibility = Infeasibility(first.scale)
+        self._infeasibility = Infeasibility(work.rtol, first.scale)
         self._trusted = not first.gentle  # the last step went as its model predicted
         self._centred = False  # φ has all but stopped falling for the μ before this step
         self._remaining = 1.0  # the share of the start's infeasibility that is left
@@ -256,7 +259,7 @@ class Descent:
     def _diagnose(self, step: Step) -> None:
         if self.relaxation.exact and step.columns["step"] > SHORT:
             weight = self.relaxation.priced(violations_only=True)
-            self._infeasibility.watch(self._terms, weight, step.cost, self.work.rtol)
+            self._infeasibility.watch(self._terms, weight, step.cost)
         if self._runaway.watch(self.point):
             self._linearise(step.z)
         self._stall.watch(step)

@@ -91,14 +91,14 @@ class Runaway:
 class Infeasibility:
     """Notices a violation that is stationary: its weight grows, and neither it nor J answers."""
 
-    def __init__(self, scale: float) -> None:
-        self._scale = scale  # of the cost's changes
+    def __init__(self, rtol: float, scale: float = 0.0) -> None:
+        self._rtol, self._scale = rtol, scale  # that of the cost's changes, if it is known
         self._marks: list[tuple[float, float, float]] = []
         self._units: list[float] = []
 
-    def watch(self, terms: Sequence[Term], weight: float, cost: float, rtol: float) -> None:
+    def watch(self, terms: Sequence[Term], weight: float, cost: float) -> None:
         """``weight`` is the violation times its multipliers, at a point that is near its path."""
-        if max((term.infeasibility for term in terms), default=0.0) <= rtol:
+        if max((term.infeasibility for term in terms), default=0.0) <= self._rtol or not weight:
             return
         self._units = self._units or [term.extent or term.violation or 1.0 for term in terms]
         size = sum(
@@ -110,7 +110,7 @@ class Infeasibility:
         if not earlier:
             return
         _, old_size, old_cost = earlier[-1]
-        scale = self._scale + abs(old_cost - self._marks[0][2])
+        scale = (self._scale or abs(cost) or self._marks[0][0]) + abs(old_cost - self._marks[0][2])
         settled = abs(size - old_size) < 0.01 * old_size and abs(cost - old_cost) < scale
         if settled and weight > OVERWHELMING * scale:
             worst = max(terms, key=lambda term: term.infeasibility)

@@ -103,6 +103,11 @@ class Relaxation:
             item.compliance /= factor
             item.linearise(z)
 
+    def is_overpriced(self, mu: float) -> bool:
+        """Whether the penalty on the present violation outweighs the barrier."""
+        terms = [i.weights @ np.maximum(i.h, 0) ** 2 / i.compliance for i in self.constraints]
+        return self.ranks.sum(terms) > 100 * mu
+
     def gap(self, t: float = 0.0) -> float:
         """The mean over the inequalities of ``∫ s λ``, after the fraction ``t`` of the step."""
         return self.ranks.sum([item.gap(t) for item in self.items]) / max(len(self.items), 1)

@@ -10,6 +10,7 @@ from ..core.penalty import Penalty, Term
 from ..core.step import Multipliers, Step, Steps
 from ..core.workspace import Workspace
 from ..globalisation.descent import Descent, is_needed_from_the_start
+from ..globalisation.diagnosis import Infeasibility
 from ..globalisation.relaxation import Guess
 from ..globalisation.start import natural_gammas
 from .active_sets import Iterate
@@ -41,6 +42,7 @@ class Subproblems:
         self.polyhedral = all(constraint.polyhedral for constraint in work.model.constraints)
         coarse = COARSE_GOAL if self.polyhedral else COARSE_GOAL_OF_NORMS
         self.goal = work.goal if work.final else max(work.goal, coarse)
+        self._infeasibility = Infeasibility(work.rtol)
         self._marks: list[tuple[float, float]] = []
 
     def set(self, scale: float, multipliers: Multipliers, shifted: bool = False) -> None:
@@ -86,11 +88,14 @@ class Subproblems:
         self.units = natural_gammas(self.work, here.point, here.penalised.terms)
 
     def stage(self, z: Array, rtol: float, multipliers: Multipliers) -> Attempt:
-        """None if active-set steps fail, or if the violation no longer answers to γ."""
+        """None if active-set steps fail, or if a nonlinear problem no longer answers to γ."""
         here = yield from self.newton.attempt(z, rtol, Guess(multipliers))
         if here is None:
             self.newton.best = z
             return None
+        if self.work.model.affine:  # a stationary violation is then the least one
+            self._infeasibility.watch(here.penalised.terms, here.penalised.gap(), here.point.cost)
+            return here
         distance = self.distance(here)
         earlier = [old for scale, old in self._marks if scale * UNANSWERED <= self.scale]
         self._marks.append((self.scale, distance))
