@@ -134,7 +134,7 @@ def test_which_expressions_lie_in_one_lagrange_space():
         assert lagrange_element_of(expression) is None
 
 
-def test_other_expressions_are_bounded_at_quadrature_points():
+def test_other_expressions_are_bounded_at_quadrature_points(tmp_path):
     x = SpatialCoordinate(unit_square(8))
     problem = tracking(
         unit_square(8),
@@ -146,6 +146,12 @@ def test_other_expressions_are_bounded_at_quadrature_points():
     excess = Function(points).interpolate(bounds.function - bounds.upper)
     assert largest(excess) == pytest.approx(0, abs=1e-6)
     assert np.all(result.multiplier(bounds).dat.data_ro[excess.dat.data_ro < -1e-6] == 0)
+    result.save(tmp_path / "result.h5")
+    ours, loaded = (
+        assemble(m * SpatialCoordinate(m.function_space().mesh())[0] * dx)
+        for m in (result.multiplier(0), ocp.load(tmp_path / "result.h5").multiplier(0))
+    )
+    assert loaded == pytest.approx(ours, rel=1e-12)
 
 
 @pytest.mark.parametrize(

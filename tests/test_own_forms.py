@@ -8,12 +8,13 @@ import pytest
 import scipy.linalg
 from firedrake import *
 from forward import confirmed
-from helpers import largest, poisson, unit_square
+from helpers import largest, poisson, routes, unit_square
 from random_forms import draws, examine, mesh_of
 
 import ocp
 from ocp.declaration.elements import is_bounded_by_nodes
 from ocp.discrete import transfer
+from ocp.linalg.direct import mumps
 from ocp.upstream import tabulated
 
 dl = ocp.lumped(dx)
@@ -323,6 +324,18 @@ def test_one_warning_where_nodal_bounds_do_not_bound_the_function(variant, warns
         largest(Function(FunctionSpace(mesh, "DG", 6, variant="equispaced")).interpolate(u))
         > 5 + 1e-9
     ) == warns
+
+
+def test_a_solve_goes_on_when_mumps_runs_out_of_work_space(monkeypatch):
+    """A Helmholtz operator with a small diagonal makes it delay pivots."""
+    seen, status = [], mumps.status
+    monkeypatch.setattr(mumps, "status", lambda pc: seen.append(status(pc)) or seen[-1])
+    problem = poisson(
+        unit_square(32), 1.0, pde=lambda y, u, v: laplace(y, v) - (Constant(3584) * y + u) * v * dl
+    )
+    options = {"mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 0.5}
+    result = ocp.solve(problem, ocp.SemismoothNewton(solver_parameters=options))
+    assert -9 in seen and result.converged and routes(result) == {"mumps"}
 
 
 def parameter(y):

@@ -23,6 +23,7 @@ from .points import Nodes, Points, expression_of
 
 class AffineConstraint(DiscreteConstraint):
     declaration: Bounds | NormBound
+    _shape: tuple[int, ...]  # of the values
 
     def __init__(
         self,
@@ -36,9 +37,10 @@ class AffineConstraint(DiscreteConstraint):
         self.points, self.expression = points, expression_of(constraint)
         self.holds_controls = depends(self.expression, problem.controls)
         self.space = points.space if isinstance(points, Nodes) else None
-        self.weights = points.weights.reshape(-1, *[1] * (not self.polyhedral))
-        width = [int(np.prod(self.expression.ufl_shape))] * (not self.polyhedral)
-        self._shape = (points.weights.size, *width)
+        self.weights, self._shape = points.weights, (points.weights.size,)
+        if isinstance(constraint, NormBound):
+            self.weights = points.weights[:, None]
+            self._shape = (points.weights.size, int(np.prod(self.expression.ufl_shape)))
         self._Gy, *columns = (
             points.jacobian(assembler, self.expression, unknown) for unknown in problem.unknowns
         )
