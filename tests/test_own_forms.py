@@ -361,6 +361,9 @@ REFUSED = {
             laplace(y, v) + action(assemble(TrialFunction(y.function_space()) * v * dx), u)
         )
     },
+    "interpolate.* is not supported inside": {
+        "pde": lambda y, u, v: laplace(y, v) - interpolate(u**2, y.function_space()) * v * dx
+    },
     "equally many": {
         "transpose_nullspace": lambda y, u, v: VectorSpaceBasis([y.copy(True).assign(1)])
     },
@@ -377,6 +380,29 @@ REFUSED = {
 def test_what_is_not_supported_is_named(message):
     with pytest.raises(ocp.ProblemError, match=message):
         ocp.solve(poisson(unit_square(8), **REFUSED[message]))
+
+
+def test_a_tag_of_interior_facets_is_no_boundary():
+    mesh = UnitIntervalMesh(4)
+    middle = Function(FunctionSpace(mesh, "CG", 1))
+    middle.dat.data[:] = mesh.coordinates.dat.data_ro == 0.5
+    mesh = RelabeledMesh(mesh, [middle], [7])
+    with pytest.raises(ocp.ProblemError, match=r"ds\(7\) is an empty region.*use dS\(7\)"):
+        poisson(mesh, pde=lambda y, u, v: laplace(y, v) - u * v * ds(7))
+
+
+def test_a_real_space_is_no_state():
+    V = FunctionSpace(mesh_of("interval"), "CG", 1)
+    w = Function(V * FunctionSpace(V.mesh(), "R", 0))
+    with pytest.raises(ocp.ProblemError, match="Real space can only be a control"):
+        ocp.Problem(w, Function(V), inner(w, TestFunction(w.function_space())) * dx, w[0] * dx)
+
+
+def test_the_mesh_may_move_between_solves():
+    problem = poisson(UnitSquareMesh(3, 3))
+    before = confirmed(problem).objective
+    problem.mesh.coordinates.dat.data[:] *= 2
+    assert confirmed(problem).objective > 1.5 * before
 
 
 def test_the_coordinates_are_no_control():
