@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import ocp
 from ocp.linalg.algebra.blocks import Blocks
+from ocp.linalg.direct import memory
 from ocp.linalg.kkt.system import NewtonSystem
 from ocp.solvers.driver.levels import Level
 
@@ -89,3 +90,13 @@ def test_a_state_bound_far_from_the_control_needs_few_steps():
     result = ocp.solve(bundled("dirichlet", 64))
     assert own_rows(result)[-1]["linear_solver"] == "local multigrid" and most_steps(result) <= 20
     assert result.objective == pytest.approx(J64["dirichlet"], rel=1e-6)
+
+
+@pytest.mark.parametrize("n", [16, 48], ids=["direct", "coarsest level"])
+def test_a_factorisation_that_cannot_fit_reaches_the_user(n, monkeypatch):
+    """No fallback, coarser mesh or second start swallows the refusal, and the start is kept."""
+    problem = coefficient(unit_mesh(2, n))
+    monkeypatch.setattr(memory, "free_on_machine", lambda: 1e4)
+    with pytest.raises(ocp.ProblemError, match=r"does not fit in memory.*coarser mesh"):
+        ocp.solve(problem)
+    assert np.all(problem.control.dat.data_ro == 1)

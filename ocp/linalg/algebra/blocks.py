@@ -72,6 +72,7 @@ class Structure:
     control_prolongations: Callable[[], Iterable[Matrix]] = tuple  # of all controls together
     rigid_modes: Callable[[], list[Array]] = list
     inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
+    spread: bool = False  # some other control reaches so many states that B L⁻¹ Bᵀ is dense
 
     def __post_init__(self) -> None:
         self.transpose_nullspace = self.transpose_nullspace or self.nullspace

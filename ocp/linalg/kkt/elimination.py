@@ -59,7 +59,8 @@ class Elimination:
             sources,
             lambda: ControlHessian(blocks.Luu, free.copy(), self.structure.dimension),
         )
-        if L.is_diagonal or (multigrid and L.is_mass_like):
+        dense = self.structure.spread and self.ranks.any(free)
+        if not dense and (L.is_diagonal or (multigrid and L.is_mass_like)):
             H, Lyu, weights = blocks.Lyy, blocks.Lyu, L.lumped_inverse
             make = partial(schur.product, blocks.B, weights)
             if not Lyu.is_zero and self.ranks.any(free):
