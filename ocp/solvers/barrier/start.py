@@ -32,6 +32,6 @@ def strictly_feasible(work: Workspace, gaps: Gaps, point: Point) -> Generator[St
         if margin > 0:
             return descent.point
         if step.columns["step"] > 0.5:  # γ must rise faster than μ falls, or λ/γ exceeds the slack
-            descent.relaxation.stiffen(10.0, step.z)
+            descent.relaxation.stiffen(10.0, descent.point)
         if relaxation < NO_ROOM and step.residuals["violation"] <= work.rtol:
             raise Stalled("no control keeps the state strictly inside its bounds; use MoreauYosida")

@@ -77,7 +77,7 @@ class Descent:
         step = self._report(trial.length if trial else 0.0)
         # A violation that blocks the steps has been priced too high for the present μ.
         blocked = step.columns["step"] < BLOCKED and self.relaxation.is_overpriced(self.mu)
-        self.relaxation.stiffen(SOFTER if blocked else max(mu / self.mu, 1.0), step.z)
+        self.relaxation.stiffen(SOFTER if blocked else max(mu / self.mu, 1.0), self.point)
         self._diagnose(step)
         return step
 
@@ -190,7 +190,7 @@ class Descent:
         # A convex problem with curvature of its own is better served by the line search alone.
         if not (convex and trial) or self.regularisation.least or work.ranks.any(work.flat()):
             self.regularisation.adapt(d, search.energy, trusted_share)
-        self._model_error = abs(trial.model_error) if trial else 0.0
+        self._model_error = max(abs(trial.model_error) - search.rounding, 0.0) if trial else 0.0
         return trial
 
     def _projected(

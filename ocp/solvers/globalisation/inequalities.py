@@ -54,7 +54,8 @@ class Inequality:
         total = work.ranks.sum(weights)
         self.volume = constraint.inner(1.0 * mask, 1.0 * mask) if constraint else total
         self.weights = weights * self.volume / (total or 1.0)  # shared out if all ranks hold h
-        self.compliance = 1 / penalty.gamma if penalty and penalty.gamma else 0.0
+        self.compliance = 1 / penalty.gamma if penalty and penalty.gamma else 0.0  # 1/γ
+        self.shift: Array | float = 0.0  # of the multiplier in λ/γ
         self.cap: Array | None = None
 
     def start(self, z: Array, mu: float, room: Array | float, cap: Array | None = None) -> None:
@@ -80,6 +81,10 @@ class Inequality:
         return self.constraint is None and self.cap is None
 
     @property
+    def extent(self) -> float:
+        return self.penalty.extent if self.penalty else 0.0
+
+    @property
     def multiplier(self) -> Array:
         return self.pairs[0].multiplier
 
@@ -101,7 +106,7 @@ class Inequality:
             return (self.sign * (values - bound))[self.mask]
         # ‖v‖ − ψ outside the ball, continued inside by a parabola that is smooth at its centre.
         length = self.constraint.magnitude(values)
-        inner = np.maximum(bound, 1e-9 * self.penalty.extent if self.penalty else 0)
+        inner = np.maximum(bound, 1e-9 * self.extent)
         self._radius, self._outside = np.maximum(length, inner), length > inner
         self.normal = values / self._radius
         return ((length**2 / self._radius + self._radius) / 2 - bound)[self.mask]
@@ -111,7 +116,7 @@ class Inequality:
 
     def linearise(self, z: Array) -> None:
         self.h = self.evaluate(z)
-        self.defect = self.h + self.pairs[0].s - self.compliance * self.multiplier
+        self.defect = self.h + self.pairs[0].s - self.compliance * (self.multiplier - self.shift)
         if self.cap is not None:
             self.defect -= self.pairs[1].s
         self.stiffness: Array = np.reciprocal(
@@ -170,7 +175,7 @@ class Inequality:
         if not self.penalty:
             return multiplier, 0.0
         mean = self.work.ranks.dot(self.weights, np.abs(multiplier)) / self.volume
-        return multiplier, 10 * mean / (self.penalty.extent or np.inf)
+        return multiplier, 10 * mean / self.extent
 
     def slope(self) -> float:
         """This rank's part of the derivative of ``merit`` at ``t`` = 0."""

@@ -18,6 +18,8 @@ from .inequalities import ABSORBED, Inequality
 from .line_search import Trial
 from .start import Opening
 
+AMPLY = 0.1  # of the tolerance
+SHIFTED_BELOW = 1e-5  # a relative violation; each shift then leaves about this share of the last
 TINY = 1e-30  # a reach that stands for none
 
 
@@ -98,10 +100,24 @@ class Relaxation:
         for item in self.items:
             item.linearise(z)
 
-    def stiffen(self, factor: float, z: Array) -> None:
+    def stiffen(self, factor: float, point: Point) -> None:
+        """Multiply γ by up to ``factor``, for as long as the violation that it allows matters.
+
+        A large γ costs the multipliers their accuracy. So the last digits come from shifting the
+        penalty by the multiplier, as in an augmented Lagrangian.
+        """
         for item in self.constraints if self.exact else ():
-            item.compliance /= factor
-            item.linearise(z)
+            distance = self._distance(item, np.abs(item.multiplier - item.shift), point.cost)
+            item.compliance /= min(factor, max(distance / (AMPLY * self.work.goal), 1.0))
+            near = self._distance(item, item.multiplier, point.cost) <= SHIFTED_BELOW
+            item.shift = item.multiplier if near else 0.0
+            item.linearise(point.z)
+
+    def _distance(self, item: Inequality, multiplier: Array, cost: float) -> float:
+        """The relative violation ``multiplier / γ``, or its effect on the cost if that is larger."""
+        allowed = item.compliance * multiplier
+        effect = self.ranks.dot(item.weights * item.multiplier, allowed)
+        return max(self.ranks.max(allowed) / item.extent, self.work.norms.cost_error(effect, cost))
 
     def is_overpriced(self, mu: float) -> bool:
         """Whether the penalty on the present violation outweighs the barrier."""
