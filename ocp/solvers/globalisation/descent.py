@@ -22,6 +22,7 @@ from ...linalg.errors import LinearSolveError
 from ..core.penalty import Penalty, Term, constraint_gradient
 from ..core.step import Step, Steps
 from ..core.workspace import Workspace
+from .centring import FASTEST, SHORT, Centring, Outcome
 from .diagnosis import Infeasibility, Runaway, Stall
 from .line_search import SHORTEST, LineSearch, Trial
 from .regularisation import NEGLIGIBLE, Regularisation
@@ -30,11 +31,7 @@ from .start import control_sizes, opening
 
 TO_BOUNDARY = 0.99  # the share of a slack that one step may use up
 PROJECTED = 0.9  # the same for controls that a longer step would carry across their bounds
-FASTEST = 1e-2  # the least factor for μ in one step; the corrector is no longer accurate below it
-CENTRED, CAUTIOUS = 0.3, 0.2  # once a step promises less than CENTRED μ, μ falls by CAUTIOUS
-STATIONARY = 1e-2  # the same share of the cost's scale, where there is no inequality
-SHORT = 0.1  # a step below this length says that the iterate is far from the central path
-BLOCKED, SOFTER = 0.03, 0.1  # after a step shorter than BLOCKED, γ may fall by SOFTER
+STATIONARY = 1e-2  # a promise below this share of the cost's scale, where there is no barrier
 HAND_OVER = 1e-7  # the gap, over its first size, at which the active sets are all but certain
 
 Finish = Callable[[Array, Guess], Generator[Step, None, Step | None]]
@@ -66,7 +63,6 @@ class Descent:
 
     def step(self) -> Step:
         """One Newton system, and the step along its solution."""
-        mu = self.mu
         d, lengths = self._direction()
         trial = self._escaped(d) or self._search(d, lengths)
         if trial:
@@ -74,10 +70,10 @@ class Descent:
             self.relaxation.advance(trial, max(dual, trial.length))
             self._remaining *= 1 - trial.length
         self._linearise(trial.z if trial else self.point.z, bool(trial and trial.resolved))
-        step = self._report(trial.length if trial else 0.0)
-        # A violation that blocks the steps has been priced too high for the present μ.
-        blocked = step.columns["step"] < BLOCKED and self.relaxation.is_overpriced(self.mu)
-        self.relaxation.stiffen(SOFTER if blocked else max(mu / self.mu, 1.0), self.point)
+        step = self._report()
+        self.relaxation.stiffen(
+            self.centring.stiffening if self._last.length > SHORT else 1.0, self.point
+        )
         self._diagnose(step)
         return step
 
@@ -94,15 +90,17 @@ class Descent:
             self.penalties = [penalty for penalty in penalties if penalty.gamma]
         work.norms.restart()
         first = opening(work, z, self.penalties)
-        self.scale, self.mu = first.scale, first.mu
+        self.scale = first.scale
         self.relaxation = Relaxation(work, self.penalties, penalties is None, first)
-        self.regularisation = Regularisation(work)
+        self.centring, self.regularisation = (
+            Centring(self.relaxation, first.mu),
+            Regularisation(work),
+        )
         self._runaway, self._stall = Runaway(work), Stall()
         self._infeasibility = Infeasibility(work.rtol, first.scale)
-        self._trusted = not first.gentle  # the last step went as its model predicted
-        self._centred = False  # φ has all but stopped falling for the μ before this step
+        self._last = Outcome(trusted=not first.gentle)
         self._remaining = 1.0  # the share of the start's infeasibility that is left
-        self._error, self._energy, self._model_error = np.inf, np.inf, 0.0  # of the last step
+        self._error = np.inf
         self._linearise(first.z)
 
     # The Newton step
@@ -140,24 +138,13 @@ class Descent:
         return d, self.relaxation.follow(d)
 
     def _for_the_next_mu(self) -> Array:
-        relaxation, regularisation = self.relaxation, self.regularisation
-        if not relaxation.items:
+        if not self.relaxation.items:
             d = self._newton(0.0)
-            self._centred = self._promise(d) < STATIONARY * self.scale
+            self.centring.centred = self._promise(d) < STATIONARY * self.scale
             return d
-        if self._trusted and regularisation.convex:
-            lengths = relaxation.follow(self._newton(0.0, rtol=1e-2))  # it only sets μ
-            gap, t = relaxation.gap(), min(lengths.slack, lengths.multiplier, 1.0)
-            centring = min(max((relaxation.gap(t) / gap) ** 3, FASTEST), 1.0)
-            self.mu = max(centring * gap, min(self._model_error, self.mu))
-            self._centred = False
-            return self._newton(self.mu, corrected=t > SHORT)
-        d = self._newton(self.mu)
-        self._centred = self._promise(d) < CENTRED * self.mu
-        if self._centred:
-            self.mu *= CAUTIOUS
-            d = self._newton(self.mu)
-        return d
+        if self._last.trusted and self.regularisation.convex:
+            return self.centring.predicted(self._newton, self._last)
+        return self.centring.monotone(self._newton, self._last, self._promise)
 
     def _promise(self, d: Array) -> float:
         """The decrease that the model sees, allowing for a step that damping has cut short."""
@@ -175,22 +162,20 @@ class Descent:
 
     def _search(self, d: Array, lengths: Lengths) -> Trial | None:
         work, relaxation, convex = self.work, self.relaxation, self.regularisation.convex
-        self._trusted, self._energy = convex, abs(work.system.curvature(d))
         if self.model.quadratic:  # the model is exact
             t = min(TO_BOUNDARY * min(lengths.slack, lengths.multiplier), 1.0)
+            self._last = Outcome(convex, t, abs(work.system.curvature(d)))
             return Trial(self.point.z + t * d, t, 0.0)
         search, longest = self._line_search(d, convex), min(TO_BOUNDARY * lengths.slack, 1.0)
-        slope = search.slope + relaxation.slope()
-        if trial := self._projected(search, slope, longest, lengths.unprojected):
-            self._trusted, trusted_share = False, 1.0
-        else:
+        slope, share = search.slope + relaxation.slope(), 1.0
+        if not (trial := self._projected(search, slope, longest, lengths.unprojected)):
             trial = search.run(relaxation.merit, slope, longest, SHORTEST * longest)
-            self._trusted = convex and trial is not None and trial.length == longest > SHORT
-            trusted_share = search.trusted_share if trial else SHORTEST
+            share = search.trusted_share if trial else SHORTEST
         # A convex problem with curvature of its own is better served by the line search alone.
         if not (convex and trial) or self.regularisation.least or work.ranks.any(work.flat()):
-            self.regularisation.adapt(d, search.energy, trusted_share)
-        self._model_error = max(abs(trial.model_error) - search.rounding, 0.0) if trial else 0.0
+            self.regularisation.adapt(d, search.energy, share)
+        t, error = (trial.length, abs(trial.model_error) - search.rounding) if trial else (0.0, 0.0)
+        self._last = Outcome(convex and t == longest > SHORT, t, search.energy, max(error, 0.0))
         return trial
 
     def _projected(
@@ -211,7 +196,7 @@ class Descent:
     def _escaped(self, d: Array) -> Trial | None:
         """At a saddle point, a step along negative curvature that lowers φ."""
         work, relaxation, regularisation = self.work, self.relaxation, self.regularisation
-        if regularisation.convex or not self._centred:
+        if regularisation.convex or not self.centring.centred:
             return None
         if found := regularisation.negative_curvature(d, control_sizes(work, self.point)):
             v, curvature = found
@@ -220,7 +205,7 @@ class Descent:
             if trial := self._line_search(d + v, False).escape(
                 relaxation.merit, curvature, longest
             ):
-                self._trusted, self._energy = False, np.inf
+                self._last = Outcome(False, trial.length)
                 return trial
             self._linearise(self.point.z)
             self._factor()
@@ -230,10 +215,10 @@ class Descent:
 
     # Progress
 
-    def _report(self, t: float) -> Step:
+    def _report(self) -> Step:
         work, point, relaxation = self.work, self.point, self.relaxation
         residuals = work.residuals(point, self._constraint_gradient)
-        columns = {"step": t, "relaxation": relaxation.gap() / self.scale}
+        columns = {"step": self._last.length, "relaxation": relaxation.gap() / self.scale}
         multipliers, bounds = relaxation.multipliers(True), relaxation.bound_multipliers(point)
         step = Step(point.z, point.cost, residuals, columns, {}, multipliers, bounds)
         self._error, self._terms = step.error, [Term(p, point.z) for p in self.penalties]
@@ -253,11 +238,11 @@ class Descent:
         return max(work.norms.cost_error(relaxation.gap(), step.cost), self._remaining) <= work.rtol
 
     def _is_near(self, gap: float) -> bool:
-        settled = self._trusted and self._energy <= gap**0.5 * self.scale
+        settled = self._last.trusted and self._last.energy <= gap**0.5 * self.scale
         return settled and self.relaxation.gap() <= gap * self.scale and self._remaining <= gap**0.5
 
     def _diagnose(self, step: Step) -> None:
-        if self.relaxation.exact and step.columns["step"] > SHORT:
+        if self.relaxation.exact and self._last.length > SHORT:
             weight = self.relaxation.priced(violations_only=True)
             self._infeasibility.watch(self._terms, weight, step.cost)
         if self._runaway.watch(self.point):

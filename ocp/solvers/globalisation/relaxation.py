@@ -119,11 +119,6 @@ class Relaxation:
         effect = self.ranks.dot(item.weights * item.multiplier, allowed)
         return max(self.ranks.max(allowed) / item.extent, self.work.norms.cost_error(effect, cost))
 
-    def is_overpriced(self, mu: float) -> bool:
-        """Whether the penalty on the present violation outweighs the barrier."""
-        terms = [i.weights @ np.maximum(i.h, 0) ** 2 / i.compliance for i in self.constraints]
-        return self.ranks.sum(terms) > 100 * mu
-
     def gap(self, t: float = 0.0) -> float:
         """The mean over the inequalities of ``∫ s λ``, after the fraction ``t`` of the step."""
         return self.ranks.sum([item.gap(t) for item in self.items]) / max(len(self.items), 1)

@@ -17,14 +17,20 @@ class Watchdog:
         self.best = z  # the iterate with the least residual
         self._patience, self._idle = patience, 0.0
         self._least = self._record = self._fewest = np.inf
+        self._shortened = 0
         self._nearest = infeasibility
         self._tolerated = max(RUNAWAY_VIOLATION[0] * infeasibility, RUNAWAY_VIOLATION[1])
 
-    def gives_up(self, z: Array, error: float, changes: int, infeasibility: float) -> bool:
+    def gives_up(
+        self, z: Array, error: float, changes: int, infeasibility: float, length: float
+    ) -> bool:
         if error < self._least:
             self._least, self.best = error, z
         closer = 0 < infeasibility < self._nearest / 2
         self._nearest = min(self._nearest, infeasibility)
+        if length < 1:  # the nonlinearity sets the pace, so a record shows little
+            self._shortened += 1
+            return self._shortened >= self._patience
         if closer or error < PROGRESS * self._record or 0 < changes < PROGRESS * self._fewest:
             self._record = min(self._record, error)
             self._fewest = min(self._fewest, changes or np.inf)

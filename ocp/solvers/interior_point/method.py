@@ -37,7 +37,7 @@ class InteriorPoint(Solver):
 
         def describe(step: Step, _: Sequence[Term]) -> None:
             step.columns = {
-                "mu": descent.mu,
+                "mu": descent.centring.mu,
                 "step": step.columns["step"],
                 "kind": "descent",
                 "relaxation": step.columns["relaxation"],

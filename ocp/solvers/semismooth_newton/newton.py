@@ -57,7 +57,7 @@ class Newton:
             if here.error <= rtol:
                 return here
             gives_up = watchdog.gives_up(
-                here.point.z, here.error, changes, self._infeasibility(here)
+                here.point.z, here.error, changes, self._infeasibility(here), length
             )
             self.best = watchdog.best
             if gives_up:

@@ -1,0 +1,67 @@
+"""How fast the descent's barrier parameter μ falls, and its penalty parameter γ rises."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linalg.algebra.vectors import Array
+from .relaxation import Relaxation
+
+FASTEST = 1e-2  # the least factor for μ in one step; the corrector is no longer accurate below it
+CENTRED, CAUTIOUS = 0.3, 0.2  # once a step promises less than CENTRED μ, μ falls by CAUTIOUS
+SHORT = 0.15  # a step below this length says that the iterate is far from the central path
+RETREAT = 3.0  # the factor by which μ may rise again after such a step
+BALANCE = 10.0  # the most that the violation, priced by its multipliers, may exceed μ
+PREDICTOR_RTOL = 1e-2  # that step only sets μ
+
+Newton = Callable[..., Array]  # the step for (mu, corrected=False, rtol=...)
+
+
+@dataclass
+class Outcome:
+    """How the last step went."""
+
+    trusted: bool  # it was convex, and taken as far as the slacks allowed
+    length: float = 1.0
+    energy: float = np.inf  # dᵀWd
+    model_error: float = 0.0
+
+
+class Centring:
+    """Chooses μ for each step. γ then rises by ``stiffening``."""
+
+    def __init__(self, relaxation: Relaxation, mu: float) -> None:
+        self.relaxation, self.mu, self._first = relaxation, mu, mu
+        self.centred = False  # φ had all but stopped falling for the μ before this step
+        self.stiffening = 1.0
+
+    def predicted(self, newton: Newton, last: Outcome) -> Array:
+        """Mehrotra's rule. μ need not be smaller than the quadratic model's error."""
+        relaxation = self.relaxation
+        lengths = relaxation.follow(newton(0.0, rtol=PREDICTOR_RTOL))
+        gap, t = relaxation.gap(), min(lengths.slack, lengths.multiplier, 1.0)
+        sigma = min(max((relaxation.gap(t) / gap) ** 3, FASTEST), 1.0)
+        self._lower(max(sigma * gap, min(last.model_error, self.mu)))
+        self.centred = False
+        return newton(self.mu, corrected=t > SHORT)
+
+    def monotone(self, newton: Newton, last: Outcome, promise: Callable[[Array], float]) -> Array:
+        """Fiacco and McCormick's rule: μ waits until its barrier problem is nearly solved."""
+        if last.length < SHORT:
+            self.mu = max(min(RETREAT * self.mu, CENTRED * last.energy, self._first), self.mu)
+        d, self.stiffening = newton(self.mu), 1.0
+        self.centred = promise(d) < CENTRED * self.mu
+        if self.centred:
+            self._lower(CAUTIOUS * self.mu)
+            d = newton(self.mu)
+        return d
+
+    def _lower(self, wanted: float) -> None:
+        """A violation that outweighs the barrier would block the steps, so it goes first."""
+        relaxation = self.relaxation
+        least = relaxation.priced(violations_only=True) / BALANCE if relaxation.exact else 0.0
+        self.stiffening = max(self.mu / max(wanted, least), 1 / CAUTIOUS if least > wanted else 1.0)
+        self.mu = max(wanted, least)
