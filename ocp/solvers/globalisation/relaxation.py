@@ -114,7 +114,7 @@ class Relaxation:
             item.linearise(point.z)
 
     def _distance(self, item: Inequality, multiplier: Array, cost: float) -> float:
-        """The relative violation ``multiplier / γ``, or its effect on the cost if that is larger."""
+        """The relative violation ``multiplier / γ``, or its effect on the cost if larger."""
         allowed = item.compliance * multiplier
         effect = self.ranks.dot(item.weights * item.multiplier, allowed)
         return max(self.ranks.max(allowed) / item.extent, self.work.norms.cost_error(effect, cost))
