@@ -1,4 +1,4 @@
-"""The largest γ that is worth using where state and control are both bounded.
+"""The largest γ that is worth using where the active sets of state and control meet.
 
 Past the γ at which the penalty outweighs the state operator at a single node, the two active sets
 chase each other, and multigrid loses its grip. Shifting the penalty meets the bounds without
@@ -12,8 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...discrete.constraints import NodalConstraint
+from ...linalg.algebra.vectors import Array
 from ..core.workspace import Workspace
 
+NEAR = 3  # layers of nodes within which the sets may come to meet on this mesh
 LOWEST = 100.0  # natural units; below it a shift gains little on smooth violations
 GAIN = 4.0  # what a shift should take off the distance; the cap rises as much if it does not
 
@@ -25,17 +27,23 @@ class PenaltyCap:
         self.scale = np.inf
         self._distance = np.inf
 
-    def find(self, work: Workspace, units: Sequence[float]) -> None:
+    def find(self, work: Workspace, z: Array, units: Sequence[float]) -> None:
         """Find it for this mesh: the penalty's ``H`` times ``C = B L⁻¹ Bᵀ`` is ``A²``."""
         ranks, box, blocks = work.ranks, work.box, work.model.blocks()
-        if not ranks.any(box.free & (np.isfinite(box.lower) | np.isfinite(box.upper))):
+        if not ranks.any(held := box.free & ~box.inside(z[work.layout.u])):
             return
-        B, stiffness = abs(blocks.B), work.norms.control_curvature()
+        B, stiffness, links = abs(blocks.B), work.norms.control_curvature(), abs(blocks.A)
+        near = B @ held > 0
+        for _ in range(NEAR):
+            near = links @ near > 0
         reach = B.mult_transpose(np.ones(B.shape[0])) * (box.free & (stiffness > 0))
         c = ranks.sum(B @ (reach / np.where(stiffness > 0, stiffness, 1.0)))
         c /= ranks.sum(work.layout.states)
         for constraint, unit in zip(work.model.constraints, units, strict=True):
             if isinstance(constraint, NodalConstraint) and c:
+                active = work.multipliers.get(constraint, constraint.weights) != 0
+                if not ranks.any(active & near[constraint.entries]):
+                    continue
                 bounded = constraint.weights > 0
                 count = ranks.count(bounded)
                 a = ranks.dot(bounded, np.abs(blocks.A.diagonal()[constraint.entries])) / count

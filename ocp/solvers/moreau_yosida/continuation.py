@@ -108,7 +108,7 @@ class Path:
             scale = max(scale, min(problems.end * work.goal / problems.goal, LEAP * scale))
             if problems.shift is None:
                 work.model.linearise(z)
-                self._cap.find(work, problems.units)
+                self._cap.find(work, z, problems.units)
         else:  # refinement uncovers violations; go back to the γ that leaves as much
             point = work.model.linearise(z)
             found = Penalised(work.model, problems.penalties, point).infeasibility()

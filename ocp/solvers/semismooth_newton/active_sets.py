@@ -15,6 +15,12 @@ from ..core.penalty import Penalised, Penalty, constraint_gradient
 from ..core.step import Multipliers
 from ..core.workspace import Workspace
 from ..globalisation.relaxation import Guess
+from .edges import Edges
+from .proximal import Proximal
+
+LOOSEST = 1e-2  # Krylov tolerance; such a step predicts the next active sets as an exact one does
+TIGHTEST = 1e-6  # to which that falls while steps raise the residual of a penalised problem
+LEAP = 0.999  # of the distance between the bounds: all of it, but for rounding
 
 
 @dataclass
@@ -36,14 +42,21 @@ class ActiveSets:
         self.work, self.penalties = work, penalties
         self.model, self.ranks, self.box = work.model, work.ranks, work.box
         self.sharpen = work.warm  # whether a consistent mass still has a say in the prediction
-        self._has_adjoint = work.warm
-        self._coupled = not self.model.structure.lift.is_zero or any(  # multipliers enter ℓ_u
+        self.proximal, self._edges = Proximal(work), Edges(work.model)
+        self.tolerance = LOOSEST
+        # A boundary value's gradient is the adjoint's flux, which no start has right, and its own
+        # cost is little of the curvature that it meets.
+        self._lifted = not self.model.structure.lift.is_zero
+        self._has_adjoint = work.warm and not self._lifted
+        self._coupled = self._lifted or any(  # multipliers enter ℓ_u
             penalty.constraint.holds_controls for penalty in penalties
         )
 
     def first(self, z: Array, guess: Guess) -> Iterate:
         """A start, with whatever is known of its active sets."""
-        here = self.examine(z, guess.multipliers)
+        if guess.held is not None:
+            self.proximal.share = 0.0
+        here, self.tolerance = self.examine(z, guess.multipliers), LOOSEST
         self.work.check_start(here.point)
         for term in here.penalised.live:
             if term.constraint in guess.multipliers:
@@ -53,6 +66,20 @@ class ActiveSets:
         elif not self._has_adjoint:
             here.target, here.free = self._of_the_start(z[self.work.layout.u])
         self._has_adjoint = True
+        return self._settled(here, whole=True) if guess.held is None else here
+
+    def following(self, before: Iterate, here: Iterate, changes: int) -> Iterate:
+        """The iterate from which to go on after a step from ``before`` to ``here``."""
+        self.proximal.adapt(changes)
+        if self.penalties and here.error > before.error:  # perhaps for want of accuracy
+            self.tolerance = max(LOOSEST * self.tolerance, TIGHTEST)
+        return self._settled(here, whole=False)
+
+    def _settled(self, here: Iterate, whole: bool) -> Iterate:
+        step = self._edges.step(here.point, here.penalised.live, here.free, whole)
+        if step is not None:
+            here = self.examine(here.point.z + step)
+        self._edges.remember(here.penalised.live, here.free)
         return here
 
     def examine(self, z: Array, expected: Multipliers | None = None) -> Iterate:
@@ -98,22 +125,25 @@ class ActiveSets:
     def _predict(self, point: Point, multipliers: Multipliers) -> tuple[Array, Array]:
         work, box, u = self.work, self.box, point.z[self.work.layout.u]
         gradient = work.gradient(point, constraint_gradient(multipliers))
-        target = box.project(u, gradient, work.curvature(point))
+        target = box.project(u, gradient, work.curvature(point, self.proximal.share or 1.0))
         free = box.inside(target)
         if self.sharpen and self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
             L = self.model.blocks().Luu
             if isinstance(L, Sparse) and L.is_nonnegative:
                 target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
                 free = box.inside(target)
+        if self._lifted:  # free what would leap from one bound to the other
+            leaps = np.abs(target - box.clip(u)) >= LEAP * (box.upper - box.lower)
+            free |= box.free & leaps
         return target, free
 
     def _of_the_start(self, u: Array) -> tuple[Array, Array]:
         """Without an adjoint the gradient says nothing, so the start's own active set serves.
 
-        A constant start is no guess at all, and leaves its control free.
+        A constant, cold start is no guess at all, and leaves its control free.
         """
         box, believed = self.box, np.zeros(u.size, bool)
         for span in box.spans:
             values = u[span][box.used[span]]
-            believed[span] = self.ranks.min(values) < self.ranks.max(values)
+            believed[span] = self.work.warm or self.ranks.min(values) < self.ranks.max(values)
         return box.clip(u), np.where(believed, box.inside(u), box.free)

@@ -1,0 +1,126 @@
+"""Nonlinear Gauss–Seidel in a band of nodes, which settles the active sets there.
+
+A Newton step moves the edge of a state bound's active set by about one node. That is a local
+matter, and sweeps over a thin band settle it for a fraction of the step's cost. They solve the
+bounded problem of each node's state, control and adjoint exactly, so the control must have the
+state's nodes. What they leave is smooth, and the next Newton step removes it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..algebra.blocks import Blocks, Structure
+from ..algebra.matrices import Matrix, Sparse
+from ..algebra.vectors import Array
+from ..multigrid.gauss_seidel import relaxes_well
+from ..multigrid.local import LocalRows, Pairs
+from .schur import has_own_nodes
+
+LAYERS = 6  # on each side of the nodes that changed; the edge rarely moves half as far
+BATCH = 10  # sweeps between two looks at how far they move the state
+SETTLED = 1e-2  # the share of the largest move at which they end
+MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number
+LARGEST_BAND = 0.3  # as a share of all nodes; beyond it Newton steps are cheaper
+SOFT = 1e-3  # a penalty of less strength, HC over A², bends the state over more than the band
+FAR = 1e150  # stands for an infinite bound, which compiled loops may not know
+
+
+@dataclass(frozen=True)
+class NodalBounds:
+    """Distances from the present values to the bounds, for all own nodes."""
+
+    floor: Array  # of the state
+    ceiling: Array
+    below: Array  # the weight of the penalty ``below · min(dy − floor, 0)² / 2``
+    above: Array
+    lower: Array  # of the control, which meets its bounds exactly
+    upper: Array
+
+
+class Settling:
+    """For the ``blocks`` of a linear-quadratic problem that it ``suits``."""
+
+    @staticmethod
+    def suits(structure: Structure, blocks: Blocks) -> bool:
+        return (
+            structure.elliptic
+            and structure.lift.is_zero
+            and blocks.Lyu.is_zero
+            and not structure.ranks.any(structure.parameters)
+            and has_own_nodes(blocks.B)
+            and relaxes_well([blocks.A], structure.block_size == 1)
+        )
+
+    def __init__(self, structure: Structure, blocks: Blocks) -> None:
+        self.structure, self.blocks, self.ranks = structure, blocks, structure.ranks
+        self._links, self._symmetric = abs(blocks.A), blocks.A.is_symmetric()
+        a, b, cost = (block.diagonal() for block in (blocks.A, blocks.B, blocks.Luu))
+        self._strength = (b / a) ** 2 / np.where(cost > 0, cost, np.inf)  # of a unit penalty
+
+    def grown(self, nodes: Array, layers: int = 1) -> Array:
+        for _ in range(layers):
+            nodes = self._links @ nodes > 0
+        return nodes
+
+    @PETSc.Log.EventDecorator("ocp.settle")
+    def step(self, residual: Array, bounds: NodalBounds, changed: Array) -> Array | None:
+        """A step that solves the problem near the ``changed`` nodes; None if there is none.
+
+        ``residual`` is the Lagrangian's gradient without the penalties in ``bounds``.
+        """
+        ranks, layout = self.ranks, self.structure.layout
+        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength) < SOFT:
+            return None
+        band = np.flatnonzero(self.grown(changed, LAYERS) & ~self.structure.dirichlet)
+        if not 0 < ranks.sum(band.size) <= LARGEST_BAND * ranks.sum(layout.states):
+            return None
+        whole = self.blocks
+        A, B, H, L = (M.restricted(band, band) for M in (whole.A, whole.B, whole.Lyy, whole.Luu))
+        data = [M.diagonal() for M in (A, B, H, L)]
+        data += [residual[part][band] for part in (layout.y, layout.u, layout.p)]
+        data += [np.clip(values[band], -FAR, FAR) for values in vars(bounds).values()]
+        At = None if self._symmetric else A.transposed()
+        rows = [LocalRows(_stored(M), square=False) for M in (A, At, B, B.transposed(), H, L)]
+        ghosts = np.unique(np.concatenate([part.ghosts for part in rows]))
+        x, u, moved = Pairs(ranks, band.size, ghosts), Pairs(ranks, band.size, ghosts), np.zeros(1)
+        for part in rows:
+            part.number_for(x)
+        blocks, nodes = np.array([part.addresses for part in rows]), np.column_stack(data)
+        sweeps = [
+            ranks.native.bind(
+                "sweep_bounded", blocks, band.size, nodes, backward, x.all, u.all, moved
+            )
+            for backward in (False, True)
+        ]
+        if not self._relax(sweeps, x, u, moved):
+            return None
+        step = np.zeros(layout.size)
+        step[layout.y][band], step[layout.p][band] = x.own.T
+        step[layout.u][band] = u.own[:, 0]
+        return step
+
+    def _relax(self, sweeps: list[Callable[[], None]], x: Pairs, u: Pairs, moved: Array) -> bool:
+        """Whether the sweeps converge. Their moves swing on the way, and half-way is no use."""
+        largest = 0.0
+        for _ in range(MOST_SWEEPS // BATCH):
+            total = 0.0
+            for number in range(BATCH):
+                sweeps[number % 2]()
+                x.share()
+                u.share()
+                total += moved[0]
+            total = self.ranks.sum(total) ** 0.5
+            if not np.isfinite(total):
+                break
+            if total <= SETTLED * (largest := max(largest, total)):
+                return True
+        return False
+
+
+def _stored(matrix: Matrix | None) -> Sparse | None:
+    return None if matrix is None or matrix.is_zero else Sparse(matrix.ranks, matrix.petsc())
