@@ -16,7 +16,7 @@ from ...linalg.errors import LinearSolveError
 from ..core.failures import Stalled
 from ..core.penalty import Penalised, Penalty, Term
 from ..core.step import Multipliers, Step, Steps
-from ..core.workspace import Workspace
+from ..core.workspace import FLAT, Workspace
 from ..globalisation.descent import Descent, Describe, is_needed_from_the_start
 from ..globalisation.line_search import LineSearch, Trial
 from ..globalisation.relaxation import Guess
@@ -24,6 +24,7 @@ from ..globalisation.watchdog import Watchdog
 from .active_sets import ActiveSets, Iterate
 
 PATIENCE = 4  # steps without progress; two active sets that alternate show within them
+PROXIMAL_PATIENCE = 2  # more, since each fall of the proximal term unsettles a few nodes
 FINISHING_PATIENCE = 2  # from the descent's guess, which either is right or needs more descent
 SHORTEST = 1 / 8  # of a step; if less of it passes the test, the active sets are not to be trusted
 Attempt = Generator[Step, None, Iterate | None]
@@ -40,9 +41,10 @@ class Newton:
     ) -> Attempt:
         """Active-set steps until they converge. If they fail, ``best`` is where to go on from."""
         here = self.sets.first(z, guess or Guess({}))
+        patience += PROXIMAL_PATIENCE * self.sets.proximal.damps
         watchdog = Watchdog(z, self._infeasibility(here), patience)
         self.best, self._guessed = z, guess is not None and guess.held is not None
-        while self.work.factor(here.point, here.free, here.penalised.curvature()):
+        while self._factor(here):
             # Hold the active controls at their bounds, and solve for the rest.
             before, (here, length) = here, self._step(here, rtol)
             if self.lifting:
@@ -62,6 +64,7 @@ class Newton:
             self.best = watchdog.best
             if gives_up:
                 break
+            here = self.sets.following(before, here, changes)
         return None
 
     def solve(self, z: Array, guess: Guess | None = None) -> Steps:
@@ -103,6 +106,11 @@ class Newton:
     def _infeasibility(here: Iterate) -> float:
         return here.penalised.infeasibility() if here.penalised.live else 0.0
 
+    def _factor(self, here: Iterate) -> bool:
+        """The result is whether the Newton matrix is convex."""
+        flat = self.sets.proximal.share or FLAT
+        return self.work.factor(here.point, here.free, here.penalised.curvature(), flat=flat)
+
     def _step(self, here: Iterate, rtol: float) -> tuple[Iterate, float]:
         """The next iterate and the step's length, which is zero if the step is refused."""
         with suppress(LinearSolveError):
@@ -134,7 +142,8 @@ class Newton:
     def _refined(self, here: Iterate, after: Iterate, rtol: float) -> Iterate:
         """The step was inexact. If its successor has the same matrix, it is the same system."""
         reference = np.inf
-        if all(term.constraint.polyhedral for term in here.penalised.live):
+        linear = all(term.constraint.polyhedral for term in here.penalised.live)
+        if linear and not self.sets.proximal.damps:
             while rtol < after.error < 0.5 * reference and not self.sets.changes(here, after):
                 reference, d = after.error, self._direction(after, 0.2 * rtol / after.error)
                 here, after = after, self._full_step(after, d)
@@ -145,8 +154,8 @@ class Newton:
         if any(isinstance(term.constraint, IntegralConstraint) for term in here.penalised.terms):
             return 1e-9  # γ multiplies the error of their values
         error = min(here.error, 1.0) or 1.0
-        loosest = 1e-3 if self.penalties else 1e-2
-        return min(max(0.1 * here.residuals["control"], 0.2 * rtol / error, 1e-10), loosest)
+        unsettled = error if self.penalties else here.residuals["control"]
+        return min(max(0.1 * unsettled, 0.2 * rtol / error, 1e-10), self.sets.tolerance)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
         u, gradient = self.layout.u, here.penalised.linearised_gradient()
