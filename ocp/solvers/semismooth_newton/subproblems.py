@@ -43,6 +43,7 @@ class Subproblems:
         coarse = COARSE_GOAL if self.polyhedral else COARSE_GOAL_OF_NORMS
         self.goal = work.goal if work.final else max(work.goal, coarse)
         self._infeasibility = Infeasibility(work.rtol)
+        self._descended = False
         self._marks: list[tuple[float, float]] = []
 
     def set(self, scale: float, multipliers: Multipliers, shifted: bool = False) -> None:
@@ -79,10 +80,15 @@ class Subproblems:
         self._start = None if work.model.affine else z
         if is_needed_from_the_start(work):
             return None
+        if work.path.get("descended") and not self.polyhedral and not self._knows_multipliers():
+            return None  # a norm bound that defeats active-set steps does so on finer meshes too
         if self.scale:
             return (yield from self.stage(z, max(work.rtol, RESUMED), work.multipliers))
         here = yield from self.newton.attempt(z, max(ROUGH, work.rtol))
         return self.newton.sets.examine(here.point.z) if here else None
+
+    def _knows_multipliers(self) -> bool:
+        return all(penalty.constraint in self.work.multipliers for penalty in self.penalties)
 
     def take_units(self, here: Iterate) -> None:
         self.units = natural_gammas(self.work, here.point, here.penalised.terms)
@@ -103,7 +109,7 @@ class Subproblems:
 
     def descend(self) -> Steps:
         """Solve the problem itself by the safeguard, from the last point that can be trusted."""
-        self.scale = 0.0
+        self.scale, self._descended = 0.0, True
         # Beyond its constraints, a nonlinear equation may have led to another branch.
         z = self.newton.best if self._start is None else self._start
         descent = Descent(self.work, z, describe=self._describe)
@@ -147,3 +153,4 @@ class Subproblems:
             "violated": sum(t.constraint.inner(1.0 * t.active, 1.0 * t.active) for t in terms),
         }
         step.path = {"growth": self.scale, "units": self.units, "end": self.end}  # saved keys
+        step.path["descended"] = float(self._descended)
