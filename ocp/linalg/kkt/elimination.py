@@ -102,7 +102,7 @@ class Elimination:
         B, Lyu, L, lift = (self._without_parameters(*pair) for pair in named.items())
         if not lift.is_zero:
             Lyy = blocks.Lyy
-            if multigrid and Lyy.is_nonnegative:
+            if multigrid and Lyy.is_nonnegative and L.is_nonnegative:
                 # Lumped, a mass matrix does not join the boundary to the nodes inside.
                 Lyy = Diagonal(self.ranks, Lyy @ np.ones(keep.size) * ~keep)
             L = (L + Lyy.projected(lift) + lift.T @ Lyu + Lyu.T @ lift).simplified()

@@ -36,7 +36,7 @@ def approximation(B: Matrix, L: ControlHessian, units: Units, sharp: bool) -> Ma
     if total < LUMPABLE**2 * bound or (sharp and L.is_diagonal):
         return product(B, weights)
     strength = weights * (magnitudes * units.adjoint) ** 2 * units.energy
-    exact = (strength > WEAK) & L.is_diagonal
+    exact = (strength > WEAK) & (L.is_diagonal or not L.L.is_nonnegative)
     lumped = sizes @ (weights * ~exact * magnitudes) * (total / bound if bound else 0.0)
     if ranks.any(exact):
         part = B.scaled(right=exact)
