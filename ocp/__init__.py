@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .declaration.measures import lumped
     from .declaration.names import tags
     from .declaration.problem import Problem
+    from .declaration.time import Dt, Time
     from .errors import ConvergenceError, ProblemError
     from .io.gmsh import read_mesh
     from .result import Result, load
@@ -28,6 +29,7 @@ __all__ = [
     "L1",
     "Bounds",
     "ConvergenceError",
+    "Dt",
     "IntegralBounds",
     "InteriorPoint",
     "MoreauYosida",
@@ -37,6 +39,7 @@ __all__ = [
     "Result",
     "SemismoothNewton",
     "SmoothedBarrier",
+    "Time",
     "load",
     "lumped",
     "read_mesh",
@@ -53,6 +56,7 @@ _MODULES = {
     "declaration.measures": ("lumped",),
     "declaration.names": ("tags",),
     "declaration.problem": ("Problem",),
+    "declaration.time": ("Dt", "Time"),
     "result": ("Result", "load"),
     "solvers.semismooth_newton.method": ("SemismoothNewton",),
     "solvers.barrier.method": ("SmoothedBarrier",),

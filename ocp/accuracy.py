@@ -9,12 +9,14 @@ import numpy as np
 import ufl
 
 from .declaration.elements import degree_of
-from .declaration.expressions import is_real, mesh_of
+from .declaration.expressions import is_real, mesh_of, number
 from .declaration.measures import Region
 from .discrete.masses import integral
+from .discrete.time.trajectory import Trajectory
 from .solution import Solution
 
 EVERYWHERE: list[Region] = [("cell", "everywhere")]
+TIMES_BETWEEN_MESHES = 8  # at least; each costs a search for points in the other mesh
 
 
 def _square(
@@ -22,12 +24,15 @@ def _square(
 ) -> float:
     if is_real(ours):
         values = theirs.dat.data_ro if isinstance(theirs, fd.Function) else theirs
-        values = values.values() if isinstance(values, fd.Constant) else values
+        if isinstance(values, ufl.classes.Expr):
+            values = [number(values[i]) for i in np.ndindex(values.ufl_shape)]
+        values = np.reshape(values, ours.dat.data_ro.shape) if np.size(values) > 1 else values
         return float(np.sum((ours.dat.data_ro - np.asarray(values, float)) ** 2))
     if finer and len(ours.subfunctions) > 1:
         pairs = zip(ours.subfunctions, theirs.subfunctions, strict=True)
         return sum(_square(*pair, regions, finer) for pair in pairs)
-    if finer:  # a curved boundary's new points lie outside the coarse mesh, and are left out
+    if finer and mesh_of(ours) is not mesh_of(theirs):
+        # A curved boundary's new points lie outside the coarse mesh, and are left out.
         ours = theirs.copy(deepcopy=True).interpolate(ours, allow_missing_dofs=True)
     mesh, degree = mesh_of(ours), 2 * degree_of(ours.ufl_element()) + 4
     square = ufl.inner(ours - theirs, ours - theirs)
@@ -35,8 +40,27 @@ def _square(
     return float(fd.assemble(sum(integral(square, measure) for measure in measures)))
 
 
-def solution_errors(result: Solution, reference: Solution | dict[str, Any]) -> dict[str, float]:
-    """Each control's error is taken over the region where it acts."""
+def _square_in_time(
+    ours: Trajectory | fd.Function, theirs: Any, regions: list[Region], finer: bool, t: fd.Constant
+) -> float:
+    """A sum over the steps; between two meshes, over only a few evenly spaced ones."""
+    if not isinstance(ours, Trajectory):
+        return _square(ours, theirs, regions, finer)
+    steps = np.flatnonzero(ours.times > 0)
+    if finer and mesh_of(ours) is not mesh_of(theirs):
+        steps = steps[:: -max(len(steps) // TIMES_BETWEEN_MESHES, 1)]
+    squares = []
+    for k in steps:
+        t.assign(time := ours.times[k])
+        squares.append(_square(ours[k], theirs.at(time) if finer else theirs, regions, finer))
+    return float(ours.times[-1] * np.mean(squares))
+
+
+def solution_errors(
+    result: Solution, reference: Solution | dict[str, Any], t: fd.Constant | None = None
+) -> dict[str, float]:
+    """Each control's error is taken over the region where it acts. ``t`` is the formulas' time."""
+    t = fd.Constant(0.0) if t is None else t
     finer = isinstance(reference, Solution)
     known = (
         reference
@@ -50,7 +74,11 @@ def solution_errors(result: Solution, reference: Solution | dict[str, Any]) -> d
             pairs = zip(ours, theirs, strict=True) if isinstance(ours, list) else [(ours, theirs)]
             regions = result._regions if name == "control" else [EVERYWHERE]
             errors[name] = (
-                sum(_square(*p, r, finer) for p, r in zip(pairs, regions, strict=True)) ** 0.5
+                sum(
+                    _square_in_time(a, b, r, finer, t)
+                    for (a, b), r in zip(pairs, regions, strict=True)
+                )
+                ** 0.5
             )
     if "objective" in known:
         errors["J"] = abs(result.objective - float(known["objective"]))

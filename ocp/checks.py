@@ -8,20 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import upstream
 from .declaration.measures import resolve_form
 from .declaration.problem import Problem
 from .discrete import plain
 from .discrete.constraints import IntegralConstraint
 from .discrete.constraints.affine import AffineConstraint
 from .discrete.model import Model
+from .discrete.references import reference_for
+from .discrete.time.clock import restoring
 from .linalg.algebra.matrices import Diagonal, Matrix
 from .linalg.algebra.vectors import Array
 from .solvers.core.method import Solver
 from .solvers.core.penalty import Penalised, Penalty
 from .solvers.core.workspace import Workspace
-from .solvers.driver.levels import Level
 from .solvers.driver.run import default_solver
+from .solvers.driver.time.levels import level_of
 from .solvers.globalisation.regularisation import Regularisation
 
 NOISE = 1e-12  # a smaller remainder, over the terms that make it up, is rounding
@@ -83,34 +84,27 @@ def _probe(model: Model, start: Array) -> tuple[Array, Array]:
     return z, layout.join(size[layout.y], room) * rng.uniform(0.5, 1, size.size)
 
 
-def _plainly(model: Model, z: Array) -> tuple[float, Array]:
-    """Plain Firedrake's cost, and the rows of the equation that must vanish."""
-    model.move(z)
-    problem = model.problem
-    return plain.smooth_cost(problem), plain.residual(problem) * plain.free_rows(problem)
-
-
 def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
     """Compare the values that the solver works with and plain Firedrake's, near ``start``."""
     layout, ranks, problem = model.layout, model.ranks, model.problem
     z, _ = _probe(model, start)
-    point, free = model.linearise(z), ~model.structure.dirichlet
-    cost, c = _plainly(model, z)
+    point, reference = model.linearise(z), reference_for(model)
+    cost, c = reference.cost(z), reference.residual(z)
+    misfit = reference.significant(point.residual[layout.p] - c)
     terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu)
     pairs = {
-        "equation": (ranks.sum(np.abs(point.residual[layout.p] * free - c)), ranks.sum(terms)),
+        "equation": (ranks.sum(np.abs(misfit)), ranks.sum(terms)),
         "cost": (abs(point.cost - cost), abs(cost) + ranks.dot(np.abs(point.gradient), np.abs(z))),
     }
     for constraint in model.constraints:
         if isinstance(constraint, AffineConstraint):
-            theirs = constraint.points.values(constraint.expression)
+            theirs = reference.constrained(z, constraint)
             difference = np.abs(constraint.values(z).ravel() - theirs)
             name = f"constraint {problem.constraints.index(constraint.declaration)}"
             pairs[name] = ranks.max(difference), ranks.max(np.abs(theirs))
     if problem.bcs:
         y = model.with_control(z, z[layout.u])[layout.y]
-        model.move(layout.join(y, z[layout.u]))
-        misfit = plain.boundary_misfit(problem)
+        misfit = reference.boundary_misfit(layout.join(y, z[layout.u]))
         share = 1 + plain.boundary_accuracy(problem) / AGREEMENT
         pairs["boundary values"] = ranks.max(np.abs(misfit)), share * ranks.max(np.abs(y))
     return {name: Agreement(error / (size or 1.0)) for name, (error, size) in pairs.items()}
@@ -118,17 +112,17 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
 
 def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
     """Test the solver's derivatives against plain Firedrake's values, near ``start``."""
-    layout, ranks, free = model.layout, model.ranks, ~model.structure.dirichlet
+    layout, ranks, reference = model.layout, model.ranks, reference_for(model)
     z, d = _probe(model, start)
     point, p = model.linearise(z), z[layout.p]
     image = model.blocks().apply(layout, d)
     slope, bend = ranks.dot(point.residual, d), ranks.dot(image, d)
-    cost, c = _plainly(model, z)
+    cost, c = reference.cost(z), reference.residual(z)
     equation, first, second = [], [], []
     for t in STEPS:
-        new_cost, new_c = _plainly(model, z + t * d)
+        new_cost, new_c = reference.cost(z + t * d), reference.residual(z + t * d)
         change = new_cost - cost + ranks.dot(p, new_c - c) - t * slope
-        equation.append(ranks.sum(np.abs(new_c - c - t * free * image[layout.p])))
+        equation.append(ranks.sum(np.abs(new_c - c - t * reference.free * image[layout.p])))
         first.append(abs(change))
         second.append(abs(change - t * t * bend / 2))
     terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu) + np.abs(image[layout.p])
@@ -152,8 +146,9 @@ def _integral_test(model: Model, constraint: IntegralConstraint, z: Array, d: Ar
     slope, noise = constraint.derivative(d)[0], NOISE * constraint.extent(values)
     remainders = []
     for t in STEPS:
-        model.move(z + t * d)
-        remainders.append(abs(float(upstream.assemble(form)) - values[0] - t * slope))
+        remainders.append(
+            abs(reference_for(model).integral(z + t * d, form) - values[0] - t * slope)
+        )
     return _order(remainders, noise + NOISE * abs(slope), 2)
 
 
@@ -165,9 +160,9 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
     """Lines of a report, and whether all tests passed. The user's Functions are unchanged."""
     solver = solver or default_solver(problem)
     solver.check(problem)
-    level = Level.of(problem)
+    level = level_of(problem)
     model, start = level.model, level.model.read()
-    try:
+    with restoring(model.functions):
         model.refresh()
         model.check_regular()
         tests: dict[str, Agreement | Taylor] = {
@@ -189,8 +184,6 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         ).curvature()
         Regularisation(work).factor(point, box.free, extra)
         nested = solver.nested and level.coarser() is not None
-    finally:
-        model.write(start)
     report = {
         "state unknowns": f"{ranks.count(~model.structure.dirichlet):,} "
         f"(and {ranks.count(model.structure.dirichlet):,} Dirichlet nodes)",
@@ -203,5 +196,8 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         "solver": type(solver).__name__ + (", nested" if nested else ", not nested"),
         "preconditioner": work.system.name,
     }
+    if time := problem.time:
+        scheme = "implicit Euler" if time.order == 1 else "BDF2"
+        report = {"time": f"{time.steps} steps of {scheme} to t = {time.end:g}", **report}
     report |= {name: str(test) for name, test in tests.items()}
     return report, all(test.passed for test in tests.values())

@@ -22,7 +22,8 @@ class Result(Solution):
     ----------
     state, control, adjoint
         Functions. ``control`` is a list if the problem gave one. The adjoint is ``p`` in the
-        Lagrangian ``cost + ⟨p, pde⟩``.
+        Lagrangian ``cost + ⟨p, pde⟩``. In a time-dependent problem all but the steady controls
+        are sequences of Functions, with ``times`` and ``at(time)``; the state's begins at 0.
     objective
         Your cost, with ``L1`` terms but with no penalty or barrier.
     converged, residuals
@@ -42,11 +43,13 @@ class Result(Solution):
     def plot(self, path: PathLike | None = None) -> Figure | None:
         """A Matplotlib figure of the fields and the history, written to ``path`` if given.
 
-        Under MPI all ranks call it, and rank 0 alone gets the figure.
+        Under MPI all ranks call it, and rank 0 alone gets the figure. For a time-dependent result,
+        a path that ends in .gif gets an animation.
         """
         from .io.plots import plot_result  # Matplotlib is slow to import, and few solves need it
+        from .io.time.pictures import plot_trajectories
 
-        return plot_result(self, path)
+        return (plot_trajectories if self.in_time else plot_result)(self, path)
 
 
 def load(path: PathLike, comm: MPI.Comm = fd.COMM_WORLD) -> Result:

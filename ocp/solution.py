@@ -9,6 +9,7 @@ import firedrake as fd
 
 from .declaration.constraints import Constraint
 from .declaration.measures import Region
+from .discrete.time.trajectory import Trajectory
 from .errors import ProblemError
 from .linalg.algebra.vectors import Array
 
@@ -60,6 +61,11 @@ class Solution:
         """``control`` as a list, also if there is only one."""
         return self.control if isinstance(self.control, list) else [self.control]
 
+    @property
+    def in_time(self) -> bool:
+        """Whether its fields are trajectories."""
+        return isinstance(self.state, Trajectory)
+
     def multiplier(
         self, constraint: Constraint | int, side: Literal["lower", "upper"] | None = None
     ) -> fd.Function | float:
@@ -88,6 +94,8 @@ class Solution:
         sign = 1.0 if side == "upper" else -1.0
         if isinstance(multiplier.net, float):
             return max(sign * multiplier.net, 0.0)
+        if isinstance(multiplier.net, Trajectory):
+            return multiplier.net.like((sign * multiplier.net.entries).clip(0))
         part = multiplier.net.copy(deepcopy=True)
         for piece in part.subfunctions:
             piece.dat.data[...] = (sign * piece.dat.data_ro).clip(0)

@@ -17,6 +17,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from .accuracy import solution_errors
+from .declaration.expressions import mesh_of
 from .discrete.hierarchy import cell_count
 from .errors import ConvergenceError, ProblemError
 from .io import tables
@@ -105,6 +106,7 @@ def study(
     ``problem`` is a bundled name, a path, or a module with ``mesh`` and ``problem``. A run that
     fails is marked in its row's ``status``, and the others go on. Errors are measured against
     the file's ``exact``, or else the finest mesh. ``monitor`` gets each row as its run ends.
+    Several values of a parameter ``steps`` also give rates in the time step, on each mesh.
     """
     file = problem if isinstance(problem, ProblemFile) else ProblemFile(problem)
     choices = {name: _listed(values) for name, values in (parameters or {}).items()}
@@ -116,6 +118,7 @@ def study(
         raise ProblemError("solvers must be instances such as ocp.MoreauYosida()")
     mesh_for, comm = functools.cache(file.mesh), fd.COMM_WORLD
     rows, labels = [], []
+    by_steps: dict[str, list[tuple[Row, Result]]] = {}  # runs that differ in their steps alone
     for values, solver in itertools.product(itertools.product(*choices.values()), methods):
         setting, runs = dict(zip(choices, values, strict=True)), []
         shown = {
@@ -124,13 +127,18 @@ def study(
         for size in sizes:
             row: Row = {"solver": _label(solver, methods), **shown, "n": size}
             runs.append((row, result := _run(file, mesh_for, setting, solver, nested, row)))
-            comm = result.state.comm if result else comm
+            comm = mesh_of(result.state).comm if result else comm
+            if result and result.in_time and len(choices.get("steps", ())) > 1:
+                key = repr([solver, size, setting | {"steps": None}])
+                by_steps.setdefault(key, []).append((row, result))
             if monitor:
                 monitor(dict(row))
         _add_errors(file, setting, [(row, result) for row, result in runs if result])
         for row, _ in runs:
             rows.append(row)
             labels.append(", ".join([row["solver"], *(f"{k} = {v}" for k, v in setting.items())]))
+    for series in by_steps.values():
+        _add_rates_in_time(series)
     names = sorted(dict.fromkeys(name for row in rows for name in row), key=lambda k: k == "status")
     return Study([{name: row.get(name) for name in names} for row in rows], labels, comm)
 
@@ -165,6 +173,8 @@ def _run(
         row["status"] = f"FAILED: {error}"
         return None
     last = result.history[-1] if result.history else {}
+    if problem.time:
+        row["steps"] = problem.time.steps
     row |= {
         "newton": result.iterations,
         "krylov": result.linear_iterations,
@@ -190,13 +200,14 @@ def steps_by_parameter(result: Result) -> str:
 
 def _add_errors(file: ProblemFile, setting: Row, runs: list[tuple[Row, Result]]) -> None:
     before: tuple[float, dict[str, float]] | None = None
+    t = fd.Constant(0.0)
     for row, result in runs:
         mesh = result.state.function_space().mesh().unique()
-        reference = file.exact(mesh, setting) or runs[-1][1]
+        reference = file.exact(mesh, setting | ({"t": t} if result.in_time else {})) or runs[-1][1]
         if reference is result:
             return
         errors, h = (
-            solution_errors(result, reference),
+            solution_errors(result, reference, t),
             cell_count(mesh) ** (-1 / mesh.topological_dimension),
         )
         for name, error in errors.items():
@@ -204,3 +215,15 @@ def _add_errors(file: ProblemFile, setting: Row, runs: list[tuple[Row, Result]])
             if before and before[0] != h and error > 0 and before[1][name] > 0:
                 row[f"{name} rate"] = math.log(before[1][name] / error) / math.log(before[0] / h)
         before = h, errors
+
+
+def _add_rates_in_time(runs: list[tuple[Row, Result]]) -> None:
+    """Each run is compared with the next on its mesh, so that the mesh's own error cancels."""
+    before: Row = {}
+    for (row, result), (_, finer) in itertools.pairwise(sorted(runs, key=lambda r: r[0]["steps"])):
+        for name, error in solution_errors(result, finer).items():
+            row[f"{name} τ error"], row[f"{name} τ rate"] = error, None
+            if error and (earlier := before.get(f"{name} τ error")):
+                ratio = row["steps"] / before["steps"]
+                row[f"{name} τ rate"] = math.log(earlier / error) / math.log(ratio)
+        before = row

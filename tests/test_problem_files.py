@@ -20,6 +20,8 @@ def test_reference_optimum(name):
 @pytest.mark.parametrize("name", names())
 def test_objective_is_that_of_a_forward_solve(name):
     problem = bundled(name, SIZES.get(name, 16))
+    if problem.time:
+        pytest.skip("test_time.py and benchmarks/parabolic.py run time loops")
     result = ocp.solve(problem)
     assert forward_cost(problem) == pytest.approx(result.objective, rel=1e-7)
     if result.solver == "SemismoothNewton":

@@ -10,7 +10,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from firedrake import COMM_WORLD, MeshGeometry
+from firedrake import COMM_WORLD, Function, MeshGeometry
 
 import ocp
 
@@ -113,7 +113,7 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
         solving = Run(problem, solver, monitor, saved)
         result = solving.result()
     say(result)
-    for control in filter(is_real, result.controls):
+    for control in (u for u in result.controls if isinstance(u, Function) and is_real(u)):
         values = ", ".join(f"{value:.8g}" for value in control.dat.data_ro.flat)
         say(f"  {control.name():<14} {values}")
     if output:

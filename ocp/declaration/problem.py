@@ -12,12 +12,13 @@ import ufl
 
 from ..errors import ProblemError
 from ..upstream import require_real_double
-from . import boundary, validation
+from . import boundary, time_validation, validation
 from .constraints import Constraint, check_functional
 from .cost import L1, Cost, as_cost
 from .loads import with_loads
 from .measures import resolve_form
 from .statement import Basis, Statement
+from .time import Time
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -46,6 +47,16 @@ class Problem(Statement):
     transpose_nullspace
         The basis of the transposed operator's kernel, if that is another one, as with advection.
         The residual's part along it is ignored.
+    time
+        An ``ocp.Time``, for a problem with ``ocp.Dt(state)`` in ``pde``. Then ``cost``, ``L1`` and
+        ``IntegralBounds`` are integrated over time, and all else holds at every step.
+    initial
+        The state at ``t = 0``: a number, Function or expression, which may be affine in the steady
+        controls. By default it is zero.
+    final_cost
+        A functional of the state and the controls at the last time, which is added to the cost.
+    steady
+        The controls that do not change in time.
 
     A problem does not change, but its Constants, data Functions and boundary values may, between
     solves.
@@ -80,11 +91,20 @@ class Problem(Statement):
         constraints: Constraint | Sequence[Constraint] | None = (),
         nullspace: Basis | None = None,
         transpose_nullspace: Basis | None = None,
+        *,
+        time: Time | None = None,
+        initial: float | ufl.classes.Expr | None = None,
+        final_cost: ufl.Form | None = None,
+        steady: fd.Function | Sequence[fd.Function] | None = (),
     ) -> None:
         require_real_double()
         control = list(control) if isinstance(control, list | tuple) else control
         validation.check_unknowns(state, control if isinstance(control, list) else [control])
         equation, loads = validation.checked_equation(pde, state)
+        equation = time_validation.with_one_rate(equation, state)
+        if final_cost is not None:
+            check_functional(final_cost, "final_cost")
+            final_cost = resolve_form(final_cost, "final_cost")
         total = as_cost(cost)
         check_functional(total.form, "cost")
         form = resolve_form(total.form, "cost")
@@ -97,17 +117,21 @@ class Problem(Statement):
             _items(constraints, Constraint, "constraints", "constraint"),
             nullspace,
             transpose_nullspace,
+            time,
+            initial,
+            final_cost,
+            _items(steady, fd.Function, "steady", "control"),
         )
         object.__setattr__(self, "_cache", {})
         boundary.resolve_conditions(self)
+        time_validation.check_time(self)
         validation.check_problem(self)
 
     def __repr__(self) -> str:
         controls = ", ".join(control.name() for control in self.controls)
         constraints = ", ".join(map(str, self.constraints))
-        return (
-            f"Problem(state={self.state.name()}, control={controls}, constraints=[{constraints}])"
-        )
+        parts = f"state={self.state.name()}, control={controls}, constraints=[{constraints}]"
+        return f"Problem({parts}, time={self.time})" if self.time else f"Problem({parts})"
 
 
 def _items(given: object, kind: type | UnionType, argument: str, noun: str) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
@@ -14,6 +15,7 @@ from .cost import L1, Cost, as_cost
 from .elements import field_space, is_nodal
 from .expressions import locate, mesh_of
 from .loads import Load, split_loads
+from .time import Time, rates_in
 
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 
@@ -28,6 +30,10 @@ class Statement:
     constraints: tuple[Constraint, ...]
     nullspace: Basis | None
     transpose_nullspace: Basis | None
+    time: Time | None
+    initial: float | ufl.classes.Expr | None
+    final_cost: ufl.Form | None
+    steady: tuple[fd.Function, ...]
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -63,6 +69,19 @@ class Statement:
     def sparsity(self) -> tuple[L1, ...]:
         """The ``L1`` terms of ``cost``."""
         return as_cost(self.cost).sparsity
+
+    @cached_property
+    def rate(self) -> fd.Function | None:
+        """The Function that stands for ``Dt(state)`` in ``pde``, if that holds it."""
+        return next(iter(rates_in(self.equation)), None)
+
+    @property
+    def final_form(self) -> ufl.Form:
+        """``final_cost``, or an empty form."""
+        return ufl.Form([]) if self.final_cost is None else self.final_cost
+
+    def is_steady(self, control: fd.Function) -> bool:
+        return any(control is own for own in self.steady)
 
     def bounded(self, constraint: Constraint) -> tuple[fd.Function, tuple[int, ...]] | None:
         """The unknown, and the ``.sub(i)`` of it, whose own entries ``constraint`` bounds.

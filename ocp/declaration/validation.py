@@ -33,6 +33,7 @@ from .expressions import (
 from .loads import Load, split_loads
 from .measures import resolve_form, resolve_region
 from .statement import Basis, Statement
+from .time import rates_in
 
 
 def _shares_values(a: fd.Function | fd.Cofunction, b: fd.Function) -> bool:
@@ -100,14 +101,14 @@ def checked_equation(pde: ufl.BaseForm, state: fd.Function) -> tuple[ufl.Form, l
             raise ProblemError("pde: the test function must come from the state's function space")
     if any(load.cofunction.function_space() != state.function_space().dual() for load in loads):
         raise ProblemError("pde: each Cofunction must be in the dual of the state's function space")
-    if not depends(form, [state]):
+    if not depends(form, [state]) and not rates_in(form):
         raise ProblemError(
             f"state: {state.name()} does not appear in pde; for a mixed state use split(state)"
         )
     return form, loads
 
 
-def _check_terms(thing: Symbolic, argument: str, problem: Statement) -> None:
+def check_terms(thing: Symbolic, argument: str, problem: Statement) -> None:
     """All of ``thing`` lives on the problem's mesh, and UFL can see the unknowns in it."""
     meshes = {
         d for n in nodes(thing) if isinstance(n, ufl.classes.Terminal) for d in extract_domains(n)
@@ -131,14 +132,14 @@ def _check_terms(thing: Symbolic, argument: str, problem: Statement) -> None:
                 )
 
 
-def _check_data(value: Symbolic, argument: str, problem: Statement) -> None:
-    _check_terms(value, argument, problem)
+def check_data(value: Symbolic, argument: str, problem: Statement) -> None:
+    check_terms(value, argument, problem)
     if depends(value, problem.unknowns):
         raise ProblemError(f"{argument} must be data; it cannot hold the state or a control")
 
 
 def _check_affine(expression: Expr, name: str, problem: Statement) -> None:
-    _check_terms(expression, name, problem)
+    check_terms(expression, name, problem)
     if not depends(expression, problem.unknowns):
         raise ProblemError(f"{name} is not the state, a control or an expression in them")
     if has_operator(expression) or extract_arguments(expression) or expression.ufl_free_indices:
@@ -152,9 +153,9 @@ def _check_affine(expression: Expr, name: str, problem: Statement) -> None:
 def _check_constraint(constraint: Constraint, problem: Statement) -> None:
     name = f"constraints: {constraint}"
     for side in ("lower", "upper"):
-        _check_data(getattr(constraint, side, None), f"{name}: {side}", problem)
+        check_data(getattr(constraint, side, None), f"{name}: {side}", problem)
     if isinstance(constraint, IntegralBounds):
-        _check_terms(resolve_form(constraint.form, name), name, problem)
+        check_terms(resolve_form(constraint.form, name), name, problem)
         if not depends(constraint.form, problem.unknowns):
             raise ProblemError(f"{name}: form holds neither the state nor a control")
         return
@@ -181,7 +182,7 @@ def check_boundary_values(problem: Statement) -> None:
     """They may change between solves, so each solve repeats this."""
     for bc in problem.bcs:
         value = value_of(bc)
-        _check_terms(value, "bcs", problem)
+        check_terms(value, "bcs", problem)
         if depends(value, problem.controls) and has_operator(value):
             raise ProblemError(
                 "bcs: a control cannot be inside interpolate(...); give the expression itself"
@@ -198,7 +199,7 @@ def check_boundary_values(problem: Statement) -> None:
 
 def _check_loads(problem: Statement) -> None:
     for weight, cofunction in problem.loads:
-        _check_terms(weight, "pde", problem)
+        check_terms(weight, "pde", problem)
         if any(_shares_values(cofunction, unknown) for unknown in problem.unknowns):
             raise ProblemError(
                 "pde: a Cofunction shares its values with the state or a control, which UFL "
@@ -207,11 +208,12 @@ def _check_loads(problem: Statement) -> None:
 
 
 def _check_cost(problem: Statement) -> None:
-    _check_terms(problem.smooth_cost, "cost", problem)
-    if not problem.sparsity and not depends(problem.smooth_cost, problem.unknowns):
+    check_terms(problem.smooth_cost, "cost", problem)
+    costs = problem.smooth_cost, problem.final_cost
+    if not problem.sparsity and not any(depends(cost, problem.unknowns) for cost in costs):
         raise ProblemError("cost holds neither the state nor a control: nothing to minimise")
     for term in problem.sparsity:
-        _check_data(term.weight, "cost: the weight of L1", problem)
+        check_data(term.weight, "cost: the weight of L1", problem)
         if locate(term.control, problem.controls) is None:
             raise ProblemError(f"cost: L1 is for controls, and {term.control.name()} is not one")
         space = term.control.function_space()
@@ -236,12 +238,12 @@ def _check_basis(basis: Basis | None, argument: str, problem: Statement) -> None
 
 
 def check_problem(problem: Statement) -> None:
-    _check_terms(problem.equation, "pde", problem)
+    check_terms(problem.equation, "pde", problem)
     _check_loads(problem)
     _check_cost(problem)
     check_boundary_values(problem)
     terms = [problem.equation, problem.smooth_cost, *map(value_of, problem.bcs)]
-    terms += [load.weight for load in problem.loads]
+    terms += [problem.initial, problem.final_cost, *(load.weight for load in problem.loads)]
     for control in problem.controls:
         if not any(depends(term, [control]) for term in terms):
             raise ProblemError(

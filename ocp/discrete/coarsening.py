@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -80,7 +81,7 @@ def _parts(constraint: Constraint) -> dict[str, Symbolic]:
 
 def _expressions(problem: Statement) -> list[Symbolic]:
     found = [problem.equation, problem.smooth_cost, *map(value_of, problem.bcs)]
-    found += [term.weight for term in problem.sparsity]
+    found += [problem.initial, problem.final_cost, *(term.weight for term in problem.sparsity)]
     return found + [x for c in problem.constraints for x in _parts(c).values()]
 
 
@@ -156,7 +157,12 @@ class Coarsened:
             constraints=[moved(constraint) for constraint in fine.constraints],
             nullspace=_basis_on(fine.nullspace, state.function_space()),
             transpose_nullspace=_basis_on(fine.transpose_nullspace, state.function_space()),
+            **self._in_time(move),
         )
+
+    def _in_time(self, move: Callable[[Symbolic], Symbolic]) -> dict[str, Any]:
+        """The arguments that only a time-dependent problem has."""
+        return {}
 
     def is_current(self) -> bool:
         """Whether the fine problem's boundary values are still the expressions that were moved."""
@@ -169,6 +175,9 @@ class Coarsened:
                 twin,
                 values if is_real(twin) else transfer.inject(values, function.function_space()),
             )
+
+    def prolong_field(self, values: Array, coarse: Space, fine: Space) -> Array:
+        return transfer.prolong(values, coarse, fine)
 
     def prolong(self, z: Array) -> Array:
         """A coarse iterate as a fine one."""

@@ -33,7 +33,8 @@ class Loads:
             for load in self._loads
             if not is_affine(load.weight, problem.controls)
         ]
-        assembler.unknowns |= {pairing for _, pairing in self._pairings}
+        self.pairings = {pairing for _, pairing in self._pairings}
+        assembler.unknowns |= self.pairings
         self.lagrangian = ufl.Form([])
         for load, pairing in self._pairings:
             measure = ufl.dx(problem.mesh, degree=0, scheme="default")

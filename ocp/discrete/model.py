@@ -66,6 +66,7 @@ class Model:
         self.layout = Layout(size(space), self.spans[-1].start - size(space))
         self._fields = spans([part for f in problem.unknowns for part in f.function_space()])
         self.peaks = np.zeros(len(self._fields))  # each field's largest own entry in this solve
+        self._group_fields()
         self._assembler = assembler = Assembler(self.ranks, self.functions)
 
         self._dirichlet, self._loads = Dirichlet(assembler, problem), Loads(assembler, problem)
@@ -78,6 +79,17 @@ class Model:
         self._differentiate()
         self.structure = self._structure()
         self._checked: Matrix | None = None
+
+    def _group_fields(self) -> None:
+        """The slices of the state and of the controls that norms and scales treat as one."""
+        spaces = [control.function_space() for control in self.problem.controls]
+        self.nodes = self.ranks.sum(self.layout.states)  # the state's entries in space
+        self.state_fields = spans(self.space)
+        self.control_fields = spans([part for space in spaces for part in space])
+        self.groups: list[slice] = []  # of controls that share a unit
+        for space, span in zip(spaces, spans(spaces), strict=True):
+            starts = range(span.start, span.start + space.value_size) if is_real(space) else ()
+            self.groups += [slice(i, min(i + 1, span.stop)) for i in starts] or [span]
 
     def _constraint(self, constraint: Constraint) -> DiscreteConstraint:
         problem, assembler, layout = self.problem, self._assembler, self.layout

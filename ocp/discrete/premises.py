@@ -13,7 +13,8 @@ from .quadrature import compiler_parameters
 def premises(problem: Statement) -> list[object]:
     """The geometry, the null spaces, the global parameters and the controlled boundary values."""
     arrays = [problem.mesh.coordinates, *null_functions(problem)]
-    arrays += [m.coordinates for m in problem.smooth_cost.ufl_domains() if m is not problem.mesh]
+    meshes = (*problem.smooth_cost.ufl_domains(), *problem.final_form.ufl_domains())
+    arrays += [mesh.coordinates for mesh in meshes if mesh is not problem.mesh]
     values = [value_of(bc) for bc in problem.bcs]
     return [
         compiler_parameters(),

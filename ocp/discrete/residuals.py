@@ -16,7 +16,6 @@ from petsc4py import PETSc
 from ..linalg.algebra.matrices import Matrix
 from ..linalg.algebra.memo import Memo
 from ..linalg.algebra.vectors import EPS, Array
-from .fields import spans
 from .model import Model, Point
 
 ROUNDING = 8 * EPS  # of a sum, over its terms
@@ -31,15 +30,11 @@ class ResidualNorms:
 
     def __init__(self, model: Model, floor: float) -> None:
         self.model, self.floor, self.ranks, self.layout = model, floor, model.ranks, model.layout
-        self._fields = spans(model.space)
-        self._controls = spans(
-            [part for u in model.problem.controls for part in u.function_space()]
-        )
+        self._fields, self._controls = model.state_fields, model.control_fields
         self._first: dict[tuple[str | int, ...], list[float]] = {}
         self._largest_cost = 0.0
         self._memo = Memo()
-        nodes = self.ranks.sum(self.layout.states)
-        self.h2 = nodes ** (-2 / model.structure.dimension)  # h² on a uniform mesh of size one
+        self.h2 = model.nodes ** (-2 / model.structure.dimension)  # h² on a uniform unit mesh
 
     def _remember(self, name: str, matrix: Matrix, make: Any) -> Any:
         return self._memo(name, matrix, lambda: make(abs(matrix)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,16 +110,22 @@ def _is_graph(scene: Scene) -> bool:
     return scene.coordinates == 1 or scene.corners == 1
 
 
-def field(axes: Axes, support: Support, values: Array, signed: bool) -> None:
-    """A scalar in colour, with zero white if ``signed``; a vector as its length, with arrows."""
+def field(
+    axes: Axes, support: Support, values: Array, signed: bool = False, among: Sequence[Array] = ()
+) -> None:
+    """A scalar in colour, with zero white if ``signed``; a vector as its length, with arrows.
+
+    The scale also covers the values ``among``, so that several panels can share it.
+    """
     scene = support.scene
     if _is_graph(scene):
         for component in np.moveaxis(values, 2, 0):
             _graph(axes, support, component)
+        axes.update_datalim([(0, f(v)) for v in among for f in (np.min, np.max)], updatex=False)
         return
     vector = values.shape[2] > 1
-    scalar = np.linalg.norm(values, axis=2) if vector else values[..., 0]
-    shown = scalar[np.isfinite(support.masked(scalar))]
+    scalar, *others = (np.linalg.norm(v, axis=2) if vector else v[..., 0] for v in (values, *among))
+    shown = np.concatenate([s[np.isfinite(support.masked(s))] for s in (scalar, *others)])
     low, high = (float(shown.min()), float(shown.max())) if shown.size else (0.0, 0.0)
     if (signed and not vector) or min(-low, high) > 0.02 * (high - low) or low == high == 0:
         colours = ScalarMappable(CenteredNorm(halfrange=max(-low, high) or 1.0), "RdBu_r")

@@ -14,12 +14,14 @@ from mpi4py import MPI
 
 from ..declaration.expressions import is_real
 from ..declaration.measures import Region
+from ..discrete.time.trajectory import Trajectory
 from ..errors import ProblemError
 from ..solution import Solution
 from . import storage
 from .drawable import for_paraview
 from .files import STAGING, commit, on_root, staging
 from .plots import plot_result
+from .time.pictures import plot_trajectories
 
 PIECES = "result-fields-"  # the folders that result.pvd points into
 
@@ -43,10 +45,20 @@ class Output:
         pieces = on_root(self.comm, lambda: PIECES + uuid.uuid4().hex[:8])
         with staging(self.comm, self.directory) as scratch:
             storage.save(result, scratch / "result.h5", self.run)
-            plot_result(result, scratch / "result.png")
-            fd.VTKFile(str(scratch / f"{pieces}.pvd"), comm=self.comm).write(*_named_fields(result))
+            (plot_trajectories if result.in_time else plot_result)(result, scratch / "result.png")
+            paraview = fd.VTKFile(str(scratch / f"{pieces}.pvd"), comm=self.comm)
+            for time in result.state.times if result.in_time else [None]:
+                paraview.write(*_named_fields(result, time), time=time)
             summary = storage.describe(result) | {"run": self.run}
-            summary["parameters"] = {u.name(): u.dat.data_ro for u in result.controls if is_real(u)}
+            summary["parameters"] = {
+                u.name(): [f.dat.data_ro.squeeze() for f in u]
+                if isinstance(u, Trajectory)
+                else u.dat.data_ro
+                for u in result.controls
+                if is_real(u.function_space())
+            }
+            if result.in_time:
+                summary["times"] = result.adjoint.times
             self.comm.barrier()
             on_root(self.comm, lambda: self._publish(scratch, pieces, summary))
 
@@ -68,7 +80,7 @@ class Output:
                 shutil.rmtree(path, ignore_errors=True)
 
 
-def _named_fields(result: Solution) -> list[fd.Function]:
+def _named_fields(result: Solution, time: float | None = None) -> list[fd.Function]:
     """Names are ours, since VTK files are XML and the user's could be anything."""
     named: list[tuple[str, object, list[Region]]] = [
         ("state", result.state, []),
@@ -81,6 +93,8 @@ def _named_fields(result: Solution) -> list[fd.Function]:
         named.append((f"multiplier_{i}", multiplier.net, region))
     fields = []
     for name, function, region in named:
+        if isinstance(function, Trajectory) and time is not None:
+            function = function.at(time)
         parts = function.subfunctions if isinstance(function, fd.Function) else ()
         for i, part in enumerate(parts):
             if not is_real(part):

@@ -33,6 +33,11 @@ class Canvas:
         sampler = Sampler(mesh)
         return Canvas(sampler, field_panels.Support(Scene(sampler.points)), ())
 
+    @property
+    def note(self) -> str:
+        height = self.sampler.height
+        return "" if height is None else f"cut at $x_3$ = {height:.3g}"
+
     def part(self, region: Regions) -> Canvas:
         mesh, scene = self.sampler.mesh, self.support.scene
         if on_facets(region):
@@ -76,9 +81,19 @@ class Canvas:
         return title, partial(field_panels.active, support=self.support, signs=signs)
 
 
-def _titled(role: str, function: fd.Function) -> str:
+def titled(role: str, function: fd.Function) -> str:
     name = function.name()
     return role if name.startswith("function_") or name == role else f"{role} {name}"
+
+
+def parameter_panels(controls: list[fd.Function]) -> list[Panel]:
+    """A bar for each number among the controls, if there are any."""
+    numbers = list(filter(is_real, controls))
+    if not numbers:
+        return []
+    names = [f"{u.name()}{list(i) or ''}" for u in numbers for i in np.ndindex(u.ufl_shape)]
+    values = np.concatenate([u.dat.data_ro.ravel() for u in numbers])
+    return [("parameters", partial(panels.bars, names=names, values=values))]
 
 
 def result_panels(result: Solution) -> tuple[list[Panel], str]:
@@ -88,14 +103,10 @@ def result_panels(result: Solution) -> tuple[list[Panel], str]:
         whole if is_real(control) else whole.part(region)
         for control, region in zip(result.controls, result._regions, strict=True)
     ]
-    found = whole.fields(_titled("state", result.state), result.state)
+    found = whole.fields(titled("state", result.state), result.state)
     for control, canvas in zip(result.controls, canvases, strict=True):
-        found += canvas.fields(_titled("control", control), control)
-    parts = [[u] if is_real(u) else u.subfunctions for u in result.controls]
-    if numbers := [part for own in parts for part in own if is_real(part)]:
-        names = [f"{u.name()}{list(i) or ''}" for u in numbers for i in np.ndindex(u.ufl_shape)]
-        values = np.concatenate([u.dat.data_ro.ravel() for u in numbers])
-        found.append(("parameters", partial(panels.bars, names=names, values=values)))
+        found += canvas.fields(titled("control", control), control)
+    found += parameter_panels(result.controls)
     found += whole.fields("adjoint", result.adjoint)
     for multiplier in result._multipliers:
         if isinstance(multiplier.net, fd.Function) and not is_real(multiplier.net):
@@ -103,8 +114,7 @@ def result_panels(result: Solution) -> tuple[list[Panel], str]:
             found.append(canvas.active_set(f"active set of {multiplier.name}", multiplier.net))
             found += canvas.fields(f"multiplier of {multiplier.name}", multiplier.net, signed=True)
     found.append(("KKT residuals", partial(panels.history, rows=result.history)))
-    height = whole.sampler.height
-    return found, "" if height is None else f"cut at $x_3$ = {height:.3g}"
+    return found, whole.note
 
 
 def plot_result(result: Solution, path: PathLike | None) -> Figure | None:

@@ -20,9 +20,9 @@ from ..errors import ProblemError
 from ..solution import Multiplier, Solution
 from ..upstream import require_real_double
 from .files import PathLike, on_root, replacing
-from .stored_fields import StoredFields
+from .time.stored import StoredTrajectories
 
-FORMAT = 1
+FORMAT = 2  # it adds trajectories; a result without any is still written in format 1
 PLAIN = (
     "objective",
     "converged",
@@ -48,7 +48,7 @@ def jsonable(value: Any) -> Any:
 
 def describe(result: Solution) -> dict[str, Any]:
     """Everything but the fields."""
-    return {"format": FORMAT, "versions": versions()} | {
+    return {"format": FORMAT if result.in_time else 1, "versions": versions()} | {
         name: getattr(result, name) for name in PLAIN
     }
 
@@ -71,7 +71,7 @@ def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) ->
     with replacing(mesh.comm, path) as temporary:
         with fd.CheckpointFile(str(temporary), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
-            put = StoredFields(file, mesh).put
+            put = StoredTrajectories(file, mesh).put
             record = describe(result) | {
                 "mesh": mesh.name,
                 "names": [[*key, tag] for key, tag in names_of(mesh).items()],
@@ -91,7 +91,7 @@ def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) ->
             with h5py.File(temporary, "a") as file:
                 text = json.dumps(record, default=jsonable).encode()
                 file.create_dataset("ocp/record", data=np.frombuffer(text, np.uint8))
-                file.attrs["ocp_format"] = FORMAT
+                file.attrs["ocp_format"] = record["format"]
                 file.attrs["ocp_checksum"] = _checksum(file)
 
         mesh.comm.barrier()
@@ -136,7 +136,7 @@ def load(path: PathLike, comm: MPI.Comm = fd.COMM_WORLD) -> Solution:
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(record["mesh"])
             set_names(mesh, {(kind, name): tag for kind, name, tag in record["names"]})
-            get = StoredFields(file, mesh).get
+            get = StoredTrajectories(file, mesh).get
             controls = [get(entry) for entry in record["controls"]]
             return Solution(
                 state=get(record["state"]),

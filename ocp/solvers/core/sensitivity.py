@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...declaration.expressions import is_real
 from ...discrete.model import Model, Point
 from ...linalg.algebra.vectors import Array
 from ...linalg.errors import LinearSolveError
@@ -26,13 +25,7 @@ class Sensitivity:
     def __init__(self, model: Model, equation: StateEquation) -> None:
         self.model, self.equation = model, equation
         self.ranks, self.layout = model.ranks, model.layout
-        self.groups: list[slice] = []  # of controls that share a unit
-        for control, span in zip(model.problem.controls, model.box.spans, strict=True):
-            if is_real(control):
-                starts = range(span.start, span.start + control.function_space().value_size)
-                self.groups += [slice(i, min(i + 1, span.stop)) for i in starts]
-            else:
-                self.groups.append(span)
+        self.groups = model.groups
         self._responses: list[Array] = []
         self._where: Array | None = None
         self._latest: tuple[Array, Array, Array] | None = None

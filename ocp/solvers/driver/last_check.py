@@ -42,9 +42,9 @@ class Mismatch(Failure):
     """Plain Firedrake contradicts what the solver found."""
 
 
-def confirm(problem: Problem, result: Solution, solver: Solver) -> None:
-    """Raise ``Mismatch`` if the forms contradict ``result``, which the unknowns now hold."""
-    check = _Check(problem, result, solver)
+def confirm(check: Check) -> None:
+    """Raise ``Mismatch`` if the forms contradict the result, which the unknowns now hold."""
+    problem = check.problem
     found = [check.boundary_values(), check.equation(), check.objective()]
     found += map(check.feasibility, problem.constraints)
     if any(found):
@@ -55,8 +55,10 @@ def confirm(problem: Problem, result: Solution, solver: Solver) -> None:
         )
 
 
-class _Check:
+class Check:
     """Each public method gives words for a mismatch, or nothing."""
+
+    faded = FADED
 
     def __init__(self, problem: Problem, result: Solution, solver: Solver) -> None:
         assert result._claims is not None, "a loaded result has no problem to be checked against"
@@ -208,7 +210,7 @@ class _Check:
             yield self.ranks.max(np.abs(values := evaluate()))
             for function, peak in self._peaks().items():
                 present = np.abs(read(function))
-                for change in (present, self._rough(present) * count**0.5, FADED * peak):
+                for change in (present, self._rough(present) * count**0.5, self.faded * peak):
                     changed = self._disturbed(evaluate, {function: STEP / count**0.5 * change})
                     yield self.ranks.max(np.abs(changed - values)) * count**0.5 / STEP
 

@@ -37,8 +37,11 @@ class Start:
 
 
 class Level:
+    model_type: type[Model] = Model
+    coarsening: type[Coarsened] = Coarsened
+
     def __init__(self, problem: Problem) -> None:
-        self.model = Model(problem)
+        self.model = self.model_type(problem)
         self.number, mesh = 0, problem.mesh
         while (mesh := transfer.coarser(mesh)) is not None:
             self.number += 1
@@ -47,8 +50,8 @@ class Level:
         self._coarse: tuple[Coarsened, Level] | None = None
         self._last: tuple[Step, Solver] | None = None
 
-    @staticmethod
-    def of(problem: Problem) -> Level:
+    @classmethod
+    def of(cls, problem: Problem) -> Level:
         """The problem's level from an earlier solve, unless its premises have changed."""
         check_boundary_values(problem)
         cache, now = problem._cache, premises(problem)
@@ -58,7 +61,7 @@ class Level:
             Level.discard(problem)  # the old level's memory goes first
             twin = copy(problem)  # with no way back to the cache, so memory is freed at once
             object.__setattr__(twin, "_cache", {})
-            cache.update(level=Level(twin), premises=now)
+            cache.update(level=cls(twin), premises=now)
         return cache["level"]
 
     @staticmethod
@@ -71,9 +74,12 @@ class Level:
         database = {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
         key = repr(solver.solver_parameters), prefix, database
         if self._system is None or self._system[0] != key:
-            self._system = key, NewtonSystem(self.model.structure, solver.solver_parameters, prefix)
+            self._system = key, self._new_system(solver, prefix)
         self._system[1].reset()
         return self._system[1]
+
+    def _new_system(self, solver: Solver, prefix: str) -> NewtonSystem:
+        return NewtonSystem(self.model.structure, solver.solver_parameters, prefix)
 
     def release(self, finer: Level) -> None:
         """Free a coarse level's matrices and factors, but for those that ``finer`` may use."""
@@ -86,12 +92,20 @@ class Level:
     def remember(self, step: Step, solver: Solver) -> None:
         self._last = step, solver
 
+    def cold_start(self, own: Array) -> Array:
+        """The iterate for these values of the user's Functions."""
+        return own
+
+    def _still_holds(self, last: Array, own: Array) -> bool:
+        x = self.model.layout.x
+        return not self.model.ranks.any(last[x] != own[x])
+
     def warm_start(self, z: Array, solver: Solver) -> Start | None:
         """The last solution with its adjoint and path, if the user's Functions still hold it."""
         if self._last is None:
             return None
-        (step, earlier), x = self._last, self.model.layout.x
-        if self.model.ranks.any(step.z[x] != z[x]):
+        step, earlier = self._last
+        if not self._still_holds(step.z, z):
             return None
         return Start(
             step.z, True, step.path if type(earlier) is type(solver) else {}, step.multipliers
@@ -120,8 +134,8 @@ class Level:
         if self._coarse is not None:
             self._coarse[0].update()
         elif can_coarsen(self.model.problem):
-            coarsened = Coarsened(self.model.problem)
-            self._coarse = coarsened, Level(coarsened.problem)
+            coarsened = self.coarsening(self.model.problem)
+            self._coarse = coarsened, type(self)(coarsened.problem)
         return self._coarse[1] if self._coarse else None
 
     @PETSc.Log.EventDecorator("ocp.transfer")
@@ -139,8 +153,8 @@ class Level:
                 multipliers[new] = known
             elif old.space is not None and new.space is not None:
                 # A new node is expected to be active only if all that it comes from are.
-                inside = transfer.prolong(np.sign(known), old.space, new.space)
-                guess = transfer.prolong(known, old.space, new.space) * (
+                inside = coarsened.prolong_field(np.sign(known), old.space, new.space)
+                guess = coarsened.prolong_field(known, old.space, new.space) * (
                     np.abs(inside) > ALL_ACTIVE
                 )
                 multipliers[new] = guess * np.isfinite(np.where(guess > 0, new.upper, new.lower))

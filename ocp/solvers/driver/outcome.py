@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +16,7 @@ from ...discrete.intervals import bounded_space
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
 from ...solution import Claims, Multiplier
+from ...upstream import Space
 from ..core.step import Step
 from ..core.workspace import Workspace
 
@@ -39,7 +42,14 @@ def _constraint_terms(step: Step) -> Array:
     return terms
 
 
-def _multipliers(work: Workspace, point: Point, step: Step) -> list[Multiplier]:
+def _function(control: int, space: Space, values: Array) -> fd.Function:
+    return write(fd.Function(space), values)
+
+
+def multipliers_of(
+    work: Workspace, point: Point, step: Step, field: Callable[..., fd.Function] = _function
+) -> list[Multiplier]:
+    """``field`` wraps the values of a multiplier for the control of a given number."""
     problem, box = work.model.problem, work.box
     found: dict[Constraint, Multiplier] = {}
     for constraint in work.model.constraints:
@@ -49,9 +59,9 @@ def _multipliers(work: Workspace, point: Point, step: Step) -> list[Multiplier]:
     if box.constraints:
         both = step.bounds or bound_multipliers(work, point, _constraint_terms(step))
         for bounds, (lower, upper) in box.multipliers(*both).items():
-            space = bounded_space(problem, bounds)
-            sides = [write(fd.Function(space), v) if step.bounds else None for v in (lower, upper)]
-            net = write(fd.Function(space), upper - lower)
+            make = partial(field, box.owner(bounds), bounded_space(problem, bounds))
+            sides = [make(v) if step.bounds else None for v in (lower, upper)]
+            net = make(upper - lower)
             found[bounds] = Multiplier(str(bounds), net, sides[0], sides[1], box.owner(bounds))
     return [found[constraint] for constraint in problem.constraints]
 
@@ -64,7 +74,7 @@ def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
         for function, span in zip(model.functions, model.spans, strict=True)
     )
     point = model.linearise(step.z)
-    multipliers = _multipliers(work, point, step)
+    multipliers = multipliers_of(work, point, step)
     model.move(step.z)
     sparsity = work.ranks.dot(box.l1, np.abs(step.z[work.layout.u]))
     return {

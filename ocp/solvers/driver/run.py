@@ -25,10 +25,13 @@ from ..core.workspace import Workspace
 from ..globalisation.start import on_equation
 from ..moreau_yosida.method import MoreauYosida
 from ..semismooth_newton.method import SemismoothNewton
-from .last_check import confirm
+from .last_check import Check, confirm
 from .levels import Level, Start
 from .outcome import fields_of
 from .promise import better_start
+from .time.last_check import TimeCheck
+from .time.levels import level_of
+from .time.outcome import trajectories_of
 
 Monitor = Callable[[dict[str, Any]], Any]
 COARSE_RTOL = 1e-3  # a coarse mesh only supplies a start
@@ -96,7 +99,8 @@ class Run:
             raise
 
     def _solve(self, own: Array) -> Result:
-        level = Level.of(self.problem)
+        level = level_of(self.problem)
+        own = level.cold_start(own)
         level.model.refresh()
         level.model.check_regular()
         start = (
@@ -116,7 +120,7 @@ class Run:
         level.model.check_regular(here=True)
         level.model.write(step.z)
         try:
-            confirm(self.problem, result, self.solver)
+            confirm((TimeCheck if self.problem.time else Check)(self.problem, result, self.solver))
         except Failure as failure:
             result.converged = False
             raise ConvergenceError(f"{result.solver}: {failure}", result) from None
@@ -246,7 +250,7 @@ class Run:
         own = [row for row in self.history if row["level"] == self._level.number]
         step, solver = self._step, self.solver
         return Result(
-            **fields_of(self._work, step),
+            **(trajectories_of if self.problem.time else fields_of)(self._work, step),
             converged=converged,
             iterations=len(own),
             linear_iterations=sum(row["krylov"] for row in own),

@@ -1,0 +1,150 @@
+"""Matrices over all steps. Entry ``i`` of step ``k`` has the number ``i · steps + k``.
+
+A block that is the same in all steps is kept once. The large matrix is formed only if its entries
+are needed, as for a factorisation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..algebra.matrices import Diagonal, Matrix, Sparse, petsc_matrix
+from ..algebra.vectors import Array, Ranks
+from .rows import Rows
+from .scheme import differences
+
+
+def is_repeated(blocks: Sequence[Matrix]) -> bool:
+    return all(block is blocks[0] for block in blocks)
+
+
+def stepwise(blocks: Sequence[Matrix], weights: Array) -> Matrix:
+    """The matrix that applies ``weights[k] · blocks[k]`` in step ``k``."""
+    ranks, (rows, columns), steps = blocks[0].ranks, blocks[0].shape, len(blocks)
+    if all(block.is_zero for block in blocks):
+        return Matrix(ranks, (rows * steps, columns * steps))
+    if not any(isinstance(block, Sparse) for block in blocks):
+        own = blocks[:1] if is_repeated(blocks) else blocks
+        return Diagonal(ranks, (np.column_stack([b.diagonal() for b in own]) * weights).ravel())
+    if is_repeated(blocks):
+        return Repeated(blocks[0], weights)
+    return Sparse(ranks, _formed(blocks, weights))
+
+
+def _formed(blocks: Sequence[Matrix], weights: Array) -> PETSc.Mat:
+    ranks, (rows, columns), steps = blocks[0].ranks, blocks[0].shape, len(blocks)
+    shape, parts = (rows, int(ranks.sum(columns)) * steps), []
+    for k, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
+        if not k or block is not blocks[k - 1]:
+            pointers, numbers, values = block.csr()
+        csr = weight * values, numbers * steps + k, pointers
+        parts.append(scipy.sparse.csr_array(csr if weight else shape, shape))
+    order = np.arange(rows * steps).reshape(steps, rows).T.ravel()
+    whole = scipy.sparse.vstack(parts, "csr")[order]
+    sizes = rows * steps, columns * steps
+    return petsc_matrix(ranks, sizes, (whole.indptr, whole.indices, whole.data))
+
+
+def difference_matrix(ranks: Ranks, entries: int, bands: Array) -> Sparse:
+    """``differences`` as a matrix."""
+    steps = bands.shape[1]
+    lags = range(min(len(bands), steps))
+    one = scipy.sparse.diags_array([bands[j, j:] for j in lags], offsets=[-j for j in lags])
+    own = scipy.sparse.kron(scipy.sparse.eye_array(entries), one.tocsr(), "csr")
+    own.eliminate_zeros()
+    first = ranks.offsets(entries * steps)[ranks.comm.rank]
+    return Sparse.from_csr(ranks, own.shape, (own.indptr, own.indices + first, own.data))
+
+
+class Repeated(Sparse):
+    """``block ⊗ diag(weights)``."""
+
+    def __init__(self, block: Matrix, weights: Array) -> None:
+        rows, columns = block.shape
+        Matrix.__init__(self, block.ranks, (rows * weights.size, columns * weights.size))
+        self.block, self.weights = block, weights
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+        return _formed([self.block] * self.weights.size, self.weights)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows(self.block)
+
+    def mult(self, x: Array) -> Array:
+        image = self._rows @ np.asarray(x, float).reshape(-1, self.weights.size)
+        image *= self.weights
+        return image.ravel()
+
+    def mult_transpose(self, x: Array) -> Array:
+        return self.T.mult(x)
+
+    def diagonal(self) -> Array:
+        return np.outer(self.block.diagonal(), self.weights).ravel()
+
+    def transposed(self) -> Matrix:
+        return Repeated(self.block.T, self.weights)
+
+    def simplified(self) -> Matrix:
+        return self
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        return self.block.is_nonnegative and self.weights.min() >= 0
+
+    def __abs__(self) -> Matrix:
+        return self if self.is_nonnegative else Repeated(abs(self.block), np.abs(self.weights))
+
+
+class Evolution(Sparse):
+    """The linearised equation ``weights[k] (K[k] y_k + M[k] (rate of y)_k)`` of all steps."""
+
+    def __init__(
+        self, K: Sequence[Matrix], M: Sequence[Matrix], weights: Array, bands: Array
+    ) -> None:
+        self.K, self.M, self.weights, self.bands = K, M, weights, bands
+        self._stiffness, self.mass = stepwise(K, weights), stepwise(M, weights)
+        Matrix.__init__(self, self.mass.ranks, self.mass.shape)
+
+    def block(self, k: int) -> Matrix:
+        """The matrix that step ``k`` inverts, without its weight."""
+        return self.K[k] + self.M[k].scaled(self.bands[0, k])
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+        rates = difference_matrix(self.ranks, self.K[0].shape[0], self.bands)
+        return (self._stiffness + self.mass @ rates).petsc()
+
+    def mult(self, x: Array) -> Array:
+        image = self._stiffness @ x
+        image += self.mass @ differences(self.bands, x)
+        return image
+
+    def mult_transpose(self, x: Array) -> Array:
+        image = self._stiffness.mult_transpose(x)
+        image += differences(self.bands, self.mass.mult_transpose(x), transpose=True)
+        return image
+
+    def diagonal(self) -> Array:
+        return self._stiffness.diagonal() + differences(self.bands[:1], self.mass.diagonal())
+
+    def simplified(self) -> Matrix:
+        return self
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        return False
+
+    def __abs__(self) -> Matrix:
+        """The magnitudes of the terms, which bound those of the entries."""
+        K, M = (
+            [abs(blocks[0])] * len(blocks) if is_repeated(blocks) else list(map(abs, blocks))
+            for blocks in (self.K, self.M)
+        )
+        return Evolution(K, M, self.weights, np.abs(self.bands))

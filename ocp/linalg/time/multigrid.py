@@ -1,0 +1,96 @@
+"""The fast route: the Newton system's own Krylov method, with the V-cycle over all steps."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..algebra.blocks import Blocks
+from ..algebra.matrices import Matrix
+from ..algebra.memo import Memo
+from ..algebra.units import Units
+from ..algebra.vectors import Array
+from ..errors import TooHard
+from ..kkt.control_hessian import MASS_LIKE, ControlHessian
+from ..kkt.system import NewtonSystem
+from ..options import Options, Parameters
+from .cycle import HistoryCycle
+from .cylinder import Cylinder
+from .matrices import Evolution, is_repeated
+from .reduced import has_convex_signs
+
+SAMPLES = 4  # steps whose mean stands for an operator that changes in time
+
+
+def _lumps_well(matrix: Matrix) -> bool:
+    """Whether each row sums to about its diagonal or more, as those of a P1 mass matrix do."""
+    sums, diagonal = matrix @ np.ones(matrix.shape[1]), matrix.diagonal()
+    return not matrix.ranks.any(sums * np.sign(diagonal) < MASS_LIKE * np.abs(diagonal))
+
+
+def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, rough: bool) -> bool:
+    step, A = structure.step, blocks.A
+    assert isinstance(A, Evolution)
+    scalar = step.elliptic and step.block_size == 1 and not step.nullspace
+    if rough or not scalar or structure.spread or structure.scheme.order > 1:
+        return False
+    if not structure.lift.is_zero or not has_convex_signs(blocks, free):
+        return False
+    L = ControlHessian(blocks.Luu, free & ~structure.parameters, structure.dimension)
+    return (L.is_diagonal or L.is_mass_like) and _lumps_well(blocks.Lyy) and _lumps_well(A.M[0])
+
+
+class LumpedElimination:
+    """Eliminates the controls, lumps all masses, and leaves the rest to the V-cycle."""
+
+    exact = False
+
+    def __init__(self, structure: Cylinder, options: Options) -> None:
+        self.structure, self.options, self.layout = structure, options, structure.layout
+        self.held, self._remember = structure.dirichlet, Memo()
+
+    def _cycle(self, A: Evolution) -> HistoryCycle:
+        steps, tau = A.weights.size, A.weights[0]
+        count = 1 if is_repeated(A.K) and is_repeated(A.M) else SAMPLES
+        first, *others = samples = [(2 * j + 1) * steps // (2 * count) for j in range(count)]
+        K = sum((A.K[k] for k in others), A.K[first]).scaled(tau / count)
+        mass = np.mean([A.M[k] @ np.ones(K.shape[0]) for k in samples], axis=0)
+        return HistoryCycle(self.structure, self.options, K, mass)
+
+    def _units(self, blocks: Blocks) -> Units:
+        ranks = self.structure.ranks
+        size = ranks.sum(np.abs(blocks.A.diagonal())) / ranks.sum(self.held.size) or 1.0
+        return Units.of(blocks, self.structure, ~self.held, size)
+
+    def update(self, blocks: Blocks, free: Array, rough: bool) -> None:
+        A, keep = blocks.A, 1.0 * ~self.held
+        assert isinstance(A, Evolution)
+        self.inverse = self._remember("cycle", A, lambda: self._cycle(A))
+        self.units = self._remember("units", A, lambda: self._units(blocks))
+        self.controls = ControlHessian(blocks.Luu, free.copy(), self.structure.dimension)
+        self._B, sizes = blocks.B, abs(blocks.B)
+        c = sizes @ (self.controls.lumped_inverse * sizes.mult_transpose(keep))
+        self.inverse.update(np.maximum(blocks.Lyy @ keep, 0) * keep, c * keep, self.units)
+
+    def apply(self, residual: Array) -> Array:
+        layout, B, step = self.layout, self._B, np.empty(residual.size)
+        source = residual[layout.p] - B @ (self.controls.lumped_inverse * residual[layout.u])
+        source[self.held] = 0
+        step[layout.y], step[layout.p] = self.inverse.apply(residual[layout.y], source)
+        step[layout.u] = self.controls.solve(residual[layout.u] - B.mult_transpose(step[layout.p]))
+        return step
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.inverse.view(viewer)
+
+
+class MultigridSystem(NewtonSystem):
+    def __init__(
+        self, structure: Cylinder, parameters: Parameters | None, prefix: str | None
+    ) -> None:
+        super().__init__(structure, parameters, prefix)
+        core = LumpedElimination(structure, self._options)
+        self._preferred = self._core = core  # type: ignore[assignment]
+
+    def _fall_back(self, insist: bool = True) -> None:
+        raise TooHard("multigrid does not converge")

@@ -1,0 +1,1 @@
+"""What the driver does differently for a time-dependent problem."""
