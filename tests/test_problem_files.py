@@ -6,6 +6,7 @@ import ocp
 from ocp.io.catalogue import bundled as names
 
 pytestmark = pytest.mark.mpi
+STATIONARY = [name for name, path in names().items() if "ocp.Time(" not in path.read_text()]
 SIZES = {"cube": 8, "heaters": 12, "elasticity": 8, "stokes": 8, "navier_stokes": 8}
 
 
@@ -17,11 +18,9 @@ def test_reference_optimum(name):
     assert result.converged and max(result.residuals.values()) < 1e-6
 
 
-@pytest.mark.parametrize("name", names())
+@pytest.mark.parametrize("name", STATIONARY)
 def test_objective_is_that_of_a_forward_solve(name):
     problem = bundled(name, SIZES.get(name, 16))
-    if problem.time:
-        pytest.skip("test_time.py and benchmarks/parabolic.py run time loops")
     result = ocp.solve(problem)
     assert forward_cost(problem) == pytest.approx(result.objective, rel=1e-7)
     if result.solver == "SemismoothNewton":
