@@ -15,14 +15,18 @@ from .function import Barrier, Weights
 from .stages import THETA, BarrierPath
 
 CENTRED = (THETA / 2) ** 0.5
+FIRST_BETA, MILDEST_BETA = 0.1, 0.5  # the factor by which μ or ε falls between two stages
+BOLDEST_BETA, BOLDEST_ESTIMATED_BETA = 1e-4, 0.1  # estimated weights lag behind a bolder one
+STAGE_STEPS = {"fixed": 4, "variable": 6}  # what a stage should take; β adapts to meet it
+RESUMED_STEPS = 15  # a start that is not centred within these is dropped for the path's own
+LONGEST = 16.0  # times the Newton step, which by itself would only double a tiny B
 
 
 class LongSteps(BarrierPath):
     def follow(self, z: Array) -> Steps:
-        fixed = self.options.epsilon is not None
+        """Centre, lower μ or ε by the factor β, and centre again."""
         here, step, count = yield from self._phase_one(z)
-        beta, aim, first = 0.1, 4 if fixed else 6, True
-        previous, least = None, 1e-4 if fixed or self.schedule.published else 0.1
+        beta, previous = FIRST_BETA, None
         while True:
             if self.finished(here):
                 if step.error <= self.work.rtol:
@@ -30,19 +34,31 @@ class LongSteps(BarrierPath):
                 self.centres.pop()
                 here, step, _ = yield from self.centre(here, "newton")
                 continue
-            if not first:
-                change = (count - 1) / (aim - 1) if count < aim else count / aim
-                beta = float(np.clip(beta * max(change, 0.2) ** (2 if fixed else 1), least, 0.5))
+            if previous:
+                beta = self._adapted(beta, count)
             start = self._next(here, self.limited(here, beta))
-            if previous and not (fixed or self.schedule.published):
+            if previous and self._is_estimated:
                 start = self._predicted(start, here, previous)
-            previous, first = here, False
+            previous = here
             here, step, count = yield from self.centre(start, "newton")
+
+    @property
+    def _is_estimated(self) -> bool:
+        """Whether ε is variable, with weights that come from the problem."""
+        return self.options.epsilon is None and not self.schedule.published
+
+    def _adapted(self, beta: float, steps: int) -> float:
+        """Bolder after a stage that took few steps, and milder after one that took many."""
+        fixed = self.options.epsilon is not None
+        aim = STAGE_STEPS["fixed" if fixed else "variable"]
+        change = max((steps - 1) / (aim - 1) if steps < aim else steps / aim, 0.2)
+        boldest = BOLDEST_ESTIMATED_BETA if self._is_estimated else BOLDEST_BETA
+        return float(np.clip(beta * change ** (2 if fixed else 1), boldest, MILDEST_BETA))
 
     def _phase_one(self, z: Array) -> Generator[Step, None, tuple[Barrier, Step, int]]:
         """Reach the central path: where an earlier solve left it, or else at its start."""
         if here := self.resume(z):
-            here, step, count = yield from self.centre(here, "newton", 15)
+            here, step, count = yield from self.centre(here, "newton", RESUMED_STEPS)
             if step.columns["decrement"] <= CENTRED:
                 return here, step, count
         here = yield from self.start(z)
@@ -63,8 +79,8 @@ class LongSteps(BarrierPath):
             count += 1
             step = self.report(here, kind, decrement, t)
             yield step
-            # Full steps only double a tiny B. Longer ones are safe once the equation holds.
-            longest = 16.0 if t >= 1 and step.residuals["state"] < 1e-3 else 1.0
+            # Steps beyond the full one are safe once the equation holds.
+            longest = LONGEST if t >= 1 and step.residuals["state"] < 1e-3 else 1.0
             if decrement <= CENTRED or count >= budget:
                 return here, step, count
 
@@ -73,9 +89,9 @@ class LongSteps(BarrierPath):
     ) -> tuple[Barrier, float]:
         """The minimum along ``d`` of the quadratic model, or as much as passes the shared test."""
         t = here.best_length(d, -energy, longest) if energy else 1.0
-        search, first = None, t
+        search, regularisation = None, self.regularisation
         if not self.work.model.quadratic:
-            search = LineSearch(self.work, here.point, d, self.regularisation.convex)
+            search = LineSearch(self.work, here.point, d, regularisation.convex)
         while t > SHORTEST:
             trial = (
                 search.run(here.merit, -energy, t, SHORTEST)
@@ -85,7 +101,8 @@ class LongSteps(BarrierPath):
             if trial is None:
                 break
             if there := self._at_trial(trial, here.weights):
-                self.regularisation.adapt(d, energy, trial.length / first)
+                if search:
+                    regularisation.adapt(d, energy, search.trusted_share)
                 return there, trial.length
             t = trial.length / 2
         raise Stalled("no step decreases the barrier function; raise rtol or ε")

@@ -20,7 +20,9 @@ from .options import BarrierOptions
 from .schedule import Scales, Schedule
 from .start import strictly_feasible
 
-THETA = 0.25
+THETA = 0.25  # the thesis's bound on the Newton decrement
+IDLE = 0.9  # if B keeps this share from one stage to the next, the bounds are inactive
+TOUCHING = 0.03  # of the smoothing's depth: a B below it counts as zero
 
 
 class BarrierPath:
@@ -117,9 +119,9 @@ class BarrierPath:
         if options.epsilon is not None:
             # The gap is to the smoothed problem, whose own bound B ≥ 0 should be all but active.
             # If the bounds are inactive, B stops answering to μ instead.
-            idle = len(self.centres) > 1 and 0.9 * self.centres[-2][2] < here.B
+            idle = len(self.centres) > 1 and IDLE * self.centres[-2][2] < here.B
             depth = max(here.B - self.ranks.min(here.distances), w.epsilon)
-            settled = 0.03 * depth >= here.B or (idle and self.gap(here) <= 1e-4 * rtol)
+            settled = TOUCHING * depth >= here.B or (idle and self.gap(here) <= 1e-4 * rtol)
             return self.gap(here) <= rtol and settled
         if options.final_epsilon is not None:
             return w.epsilon <= options.final_epsilon * (1 + 1e-9)

@@ -1,1 +1,1 @@
-"""``solve``: limits, history, nested iteration and the result."""
+"""``solve``: the budget of steps, history, nested iteration and the result."""

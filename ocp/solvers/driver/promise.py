@@ -27,22 +27,28 @@ def _is_convex(work: Workspace) -> bool:
     return blocks.Lyu.is_zero and _is_like_a_square(blocks.Lyy) and _is_like_a_square(blocks.Luu)
 
 
-def better_start(work: Workspace, start: Array, step: Step) -> float | None:
-    """The cost of ``start``, with its control's state, if it is feasible and beats ``step``."""
-    model, ranks, u = work.model, work.ranks, start[work.layout.u]
-    if _is_convex(work) or ranks.any(work.box.clip(u) != u):
+def feasible_cost(work: Workspace, start: Array) -> float | None:
+    """The cost of ``start`` with its control's state, if that is feasible and could matter."""
+    model, u = work.model, start[work.layout.u]
+    if _is_convex(work) or work.ranks.any(work.box.clip(u) != u):
         return None
-    if (solved := work.equation.solve(start)) is None:
+    with np.errstate(all="ignore"):
+        solved = work.equation.solve(start)
+    if solved is None:
         return None
-    first = model.objective(solved)
-    if any(Term(Penalty(c), solved).infeasibility > FEASIBLE for c in model.constraints):
-        return None
-    last = model.objective(step.z)
-    if not last > first + max(work.rtol, 10 * step.residuals.get("gap", 0.0)) * abs(last):
-        return None
+    cost = model.objective(solved)
+    terms = [Term(Penalty(constraint), solved) for constraint in model.constraints]
+    return cost if all(term.infeasibility <= FEASIBLE for term in terms) else None
+
+
+def exceeds(work: Workspace, step: Step, cost: float) -> bool:
+    """Whether ``step`` costs more than ``cost``, beyond what the tolerance explains."""
+    model, ranks, last = work.model, work.ranks, work.model.objective(step.z)
+    if not last > cost + max(work.rtol, 10 * step.residuals.get("gap", 0.0)) * abs(last):
+        return False
     # What the tolerance leaves of the state's error changes the cost to first and second order.
     z, accuracy = np.abs(step.z), max(work.rtol, EPS)
     slopes, y = np.abs(model.linearise(step.z).gradient), z[work.layout.y]
     allowed = accuracy * ranks.dot(slopes, z) + work.norms.floor * work.rtol
     allowed += (10 * accuracy) ** 2 * abs(ranks.dot(y, model.blocks().Lyy @ y))
-    return first if last > first + allowed else None
+    return last > cost + allowed

@@ -1,10 +1,11 @@
-"""``solve``: the loop, limits, history, failure and nesting that all methods share."""
+"""``solve``: the loop, its budget, history, failure and nesting that all methods share."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from ..semismooth_newton.method import SemismoothNewton
 from .last_check import Check, confirm
 from .levels import Level, Start
 from .outcome import fields_of
-from .promise import better_start
+from .promise import exceeds, feasible_cost
 from .time.last_check import TimeCheck
 from .time.levels import level_of
 from .time.outcome import trajectories_of
@@ -168,24 +169,28 @@ class Run:
         return sum(row["level"] == level.number for row in self.history)
 
     def _best_effort(self, level: Level, start: Start, own: Array) -> Step:
-        """Solve from ``start``, and keep the promise to end no worse than the user's ``own``."""
-        rtol = self.solver.rtol
-        try:
-            step = self._iterate(level, start, rtol)
-        except (Stalled, LinearSolveError):
-            if not start.warm or level.model.quadratic:
-                raise
-            step = self._iterate(level, Start(own), rtol)  # the coarser mesh has misled it
-        for leeway in (*LEEWAYS, None):
-            if (cost := better_start(self._work, own, step)) is None:
-                break
-            if leeway is None:
-                raise Stalled(
-                    f"it finds only minima that cost more than the feasible start's {cost:.9g}. "
-                    "Try the default method"
-                )
-            step = self._iterate(level, Start(own), rtol, leeway)
-        return step
+        """Solve from ``start``, and keep the promise to end no worse than the user's ``own``.
+
+        On a nonconvex problem a coarser mesh, or a barrier, can mislead. Each further try keeps
+        closer to the user's start.
+        """
+        tries = [(start, 1.0)] + [(Start(own), 1.0)] * start.warm
+        tries += [(Start(own), leeway) for leeway in LEEWAYS]
+        reference = cache(lambda: feasible_cost(self._work, own))
+        for start, leeway in tries:
+            try:
+                step = self._iterate(level, start, self.solver.rtol, leeway)
+            except (Stalled, Infeasible, LinearSolveError) as failure:
+                refuted = isinstance(failure, Infeasible) and reference() is not None
+                if level.model.quadratic or not (start.warm or refuted):
+                    raise
+                continue
+            if (cost := reference()) is None or not exceeds(self._work, step, cost):
+                return step
+        raise Stalled(
+            f"it finds no minimum that costs less than the feasible start's {reference():.9g}. "
+            "Try another method, or start elsewhere"
+        )
 
     def _iterate(self, level: Level, start: Start, rtol: float, leeway: float = 1.0) -> Step:
         solver, model, layout = self.solver, level.model, level.model.layout

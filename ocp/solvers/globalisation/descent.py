@@ -171,9 +171,7 @@ class Descent:
         if not (trial := self._projected(search, slope, longest, lengths.unprojected)):
             trial = search.run(relaxation.merit, slope, longest, SHORTEST * longest)
             share = search.trusted_share if trial else SHORTEST
-        # A convex problem with curvature of its own is better served by the line search alone.
-        if not (convex and trial) or self.regularisation.least or work.ranks.any(work.flat()):
-            self.regularisation.adapt(d, search.energy, share)
+        self.regularisation.adapt(d, search.energy, share)
         t, error = (trial.length, abs(trial.model_error) - search.rounding) if trial else (0.0, 0.0)
         self._last = Outcome(convex and t == longest > SHORT, t, search.energy, max(error, 0.0))
         return trial

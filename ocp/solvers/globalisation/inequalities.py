@@ -119,13 +119,13 @@ class Inequality:
         self.defect = self.h + self.pairs[0].s - self.compliance * (self.multiplier - self.shift)
         if self.cap is not None:
             self.defect -= self.pairs[1].s
-        self.stiffness: Array = np.reciprocal(
+        self.curvature: Array = np.reciprocal(
             self.compliance + sum(p.s / p.multiplier for p in self.pairs)
         )
 
     def hessian(self, dv: Array) -> Array:
         """What eliminating slacks and multipliers adds to the Hessian, point by point."""
-        image = self.spread(self.stiffness) * self._along(dv) * self.normal
+        image = self.spread(self.curvature) * self._along(dv) * self.normal
         if not self.round:
             return image
         bend = dv - self._outside * self._along(dv) * self.normal
@@ -137,13 +137,13 @@ class Inequality:
         self._aims = [self._mu - p.s * p.multiplier - corrected * p.ds * p.dm for p in self.pairs]
         parts = zip((1, -1), self._aims, self.pairs, strict=False)
         self._offset = self.defect + sum(sign * q / p.multiplier for sign, q, p in parts)
-        return self.spread(self.multiplier + self.stiffness * self._offset) * self.normal
+        return self.spread(self.multiplier + self.curvature * self._offset) * self.normal
 
     def follow(self, d: Array) -> tuple[float, float]:
         """Find the steps that go with ``d``. The result is ``_reach`` of slacks and multipliers."""
         dv = self.constraint.derivative(d) if self.constraint else d[self.work.layout.u]
         self._dh = self._along(dv)[self.mask]
-        change = self.stiffness * (self._dh + self._offset)
+        change = self.curvature * (self._dh + self._offset)
         for pair, q, dm in zip(self.pairs, self._aims, (change, -change), strict=False):
             pair.ds, pair.dm = (q - pair.s * dm) / pair.multiplier, dm
         return (

@@ -12,6 +12,7 @@ from ...linalg.algebra.matrices import Diagonal
 from ...linalg.algebra.vectors import Array
 from ..core.failures import Stalled
 from ..core.workspace import Workspace
+from .line_search import SHORTEST
 
 # The shift δ is measured in units of the reduced Hessian's top.
 FIRST, SMALLEST, LARGEST = 1e-3, 1e-12, 1e20
@@ -77,6 +78,12 @@ class Regularisation:
 
     def adapt(self, d: Array, energy: float, fraction: float) -> None:
         """Levenberg–Marquardt: let the next step be about as long as the accepted part of ``d``."""
+        if (
+            self.convex
+            and fraction > SHORTEST
+            and not (self.least or self.work.ranks.any(self.work.flat()))
+        ):
+            return  # where the controls have curvature of their own, the line search does better
         if fraction < 0.5:
             size = self.work.ranks.dot(self._metric(), d**2)
             self.least = self.shift + 0.1 * min(1 / fraction - 1, 100) * energy / (size or np.inf)

@@ -162,7 +162,7 @@ class Relaxation:
             if item.constraint:
                 extra += item.constraint.curvature(item.hessian)
             else:
-                Du += self.box.mass * item.spread(item.stiffness)
+                Du += self.box.mass * item.spread(item.curvature)
         return extra, Du
 
     def right_side(self, point: Point, mu: float, corrected: bool) -> Array:

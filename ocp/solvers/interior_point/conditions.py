@@ -114,19 +114,19 @@ class Conditions:
     def direction(self, w: Iterate, mu: float, rtol: float) -> Direction | None:
         """The primal-dual Newton step, or None if its matrix is not convex."""
         work, sparse = self.work, self.sparse
-        stiffness, slope = w.box.stiffness, w.box.barrier(mu)
-        give, lag = 1 / w.kink.stiffness, w.box.u[sparse] - w.kink.barrier(mu)
-        stiffness[sparse] += give
-        slope[sparse] += w.kink.u + give * lag
+        curvature, slope = w.box.curvature, w.box.barrier(mu)
+        of_kink, lag = 1 / w.kink.curvature, w.box.u[sparse] - w.kink.barrier(mu)
+        curvature[sparse] += of_kink
+        slope[sparse] += w.kink.u + of_kink * lag
         Du = np.zeros(self.layout.controls)
-        Du[self.free] = self.mass * stiffness
+        Du[self.free] = self.mass * curvature
         if not work.factor(w.point, self.free, Curvature(), Du):
             return None
         rhs = -w.point.residual - (0.0 if w.constraint_gradient is None else w.constraint_gradient)
         rhs[self.layout.u][self.free] -= self.mass * slope
         d, multipliers = self._meet_integrals(w, work.system.solve(rhs, rtol), rtol)
         return Direction(
-            d, give * (lag + d[self.layout.u][self.free][sparse]), multipliers - w.multipliers
+            d, of_kink * (lag + d[self.layout.u][self.free][sparse]), multipliers - w.multipliers
         )
 
     def _meet_integrals(self, w: Iterate, d: Array, rtol: float) -> tuple[Array, Array]:

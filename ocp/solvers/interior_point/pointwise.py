@@ -28,7 +28,7 @@ class Bounded:
         return cls(u, da, db, mu / da, mu / db)
 
     @property
-    def stiffness(self) -> Array:
+    def curvature(self) -> Array:
         return self.za / self.da + self.zb / self.db
 
     def barrier(self, mu: float) -> Array:
@@ -104,7 +104,7 @@ def smooth_sparse(g: Array, c: Array, a: Array, b: Array, beta: Array, mu: float
     u = np.where(above.u > 0, above.u, np.minimum(below.u, 0))[todo]
     for _ in range(100):
         kink = centre_kink(u, beta[todo], mu)
-        slope = 1 / kink.stiffness
+        slope = 1 / kink.curvature
         new = smooth(g[todo] + kink.u - slope * u, c[todo] + slope, a[todo], b[todo], mu)
         for part, values in zip(parts, vars(new).values(), strict=True):
             part[todo] = values
@@ -160,8 +160,8 @@ def _nearest_distance(
 
     def slope(d: Array) -> Array:
         needed, opposite = floor / d, floor / (width - d)
-        pull = np.maximum(opposite - far, 0) * opposite / (width - d)
-        return d - d0 + weight**2 * (pull - np.maximum(needed - near, 0) * needed / d)
+        far_term = np.maximum(opposite - far, 0) * opposite / (width - d)
+        return d - d0 + weight**2 * (far_term - np.maximum(needed - near, 0) * needed / d)
 
     reach = np.abs(d0) + weight * np.abs(near) + np.sqrt(weight * floor)
     high = np.minimum(2 * reach, width / 2)
