@@ -9,7 +9,7 @@ from firedrake import *
 import ocp
 
 
-def mesh(n=48):
+def mesh(n=32):
     return UnitSquareMesh(n, n)
 
 

@@ -216,7 +216,7 @@ class Run:
                 with np.errstate(all="ignore"):  # a trial point may overflow, and is then refused
                     step = next(steps)
             except StopIteration as stop:
-                if not stop.value.error <= work.rtol:
+                if work.final and not stop.value.error <= work.rtol:
                     raise Failure(f"its residual {stop.value.error:.1e} is above rtol") from None
                 return stop.value
             if spent:

@@ -33,8 +33,8 @@ class Outcome:
 class Centring:
     """Chooses μ for each step. γ then rises by ``stiffening``."""
 
-    def __init__(self, relaxation: Relaxation, mu: float) -> None:
-        self.relaxation, self.mu, self._first = relaxation, mu, mu
+    def __init__(self, relaxation: Relaxation, mu: float, largest: float) -> None:
+        self.relaxation, self.mu, self._largest = relaxation, mu, largest
         self.centred = False  # φ had all but stopped falling for the μ before this step
         self.stiffening = 1.0
 
@@ -51,7 +51,7 @@ class Centring:
     def monotone(self, newton: Newton, last: Outcome, promise: Callable[[Array], float]) -> Array:
         """Fiacco and McCormick's rule: μ waits until its barrier problem is nearly solved."""
         if last.length < SHORT:
-            self.mu = max(min(RETREAT * self.mu, CENTRED * last.energy, self._first), self.mu)
+            self.mu = max(min(RETREAT * self.mu, CENTRED * last.energy, self._largest), self.mu)
         d, self.stiffening = newton(self.mu), 1.0
         self.centred = promise(d) < CENTRED * self.mu
         if self.centred:

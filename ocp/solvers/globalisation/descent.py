@@ -52,6 +52,8 @@ class Descent:
         while True:
             step = self.step()
             yield step
+            if self._is_a_good_start(step):
+                return step
             solved = self._is_solved(step)
             if finish and relaxation.items and (solved or self._is_near(hand_over)):
                 if finished := (yield from finish(step.z, relaxation.guess(step.z))):
@@ -93,7 +95,7 @@ class Descent:
         self.scale = first.scale
         self.relaxation = Relaxation(work, self.penalties, penalties is None, first)
         self.centring, self.regularisation = (
-            Centring(self.relaxation, first.mu),
+            Centring(self.relaxation, first.mu, work.leeway * first.scale),
             Regularisation(work),
         )
         self._runaway, self._stall = Runaway(work), Stall()
@@ -203,7 +205,7 @@ class Descent:
             if trial := self._line_search(d + v, False).escape(
                 relaxation.merit, curvature, longest
             ):
-                self._last = Outcome(False, trial.length)
+                self._last = Outcome(False, trial.length, energy=0.0)
                 return trial
             self._linearise(self.point.z)
             self._factor()
@@ -234,6 +236,14 @@ class Descent:
         if relaxation.exact:
             return max(step.residuals.values()) <= work.rtol
         return max(work.norms.cost_error(relaxation.gap(), step.cost), self._remaining) <= work.rtol
+
+    def _is_a_good_start(self, step: Step) -> bool:
+        """On a coarse mesh, among many minima: the next mesh will rearrange the details anyway."""
+        work = self.work
+        if work.final or self.regularisation.convex or not self.centring.centred:
+            return False
+        gap = work.norms.cost_error(self.relaxation.gap(), step.cost)
+        return gap > 0 and max(gap, step.residuals.get("violation", 0.0)) <= work.rtol
 
     def _is_near(self, gap: float) -> bool:
         settled = self._last.trusted and self._last.energy <= gap**0.5 * self.scale

@@ -31,6 +31,7 @@ class Manner(NamedTuple):
 BOLD = Manner(0.25, 0.3, 1e-4)  # as for a quadratic programme, where infeasible steps do no harm
 GENTLE = Manner(0.01, 0.03, 1e-2)  # on the relaxed problem's path from the first step on
 GENTLE_GAP = 0.1  # of the decrease that the gradient promises
+WARM = 0.1  # a start from a coarser mesh or an earlier solve is worth keeping closer to
 
 
 def on_equation(work: Workspace, z: Array) -> Array:
@@ -105,7 +106,7 @@ def opening(work: Workspace, z: Array, penalties: Sequence[Penalty]) -> Opening:
     """
     model, box, layout, dot = work.model, work.box, work.layout, work.ranks.dot
     gentle = model.nonlinear_in_control or work.leeway < 1
-    leeway = work.leeway
+    leeway = work.leeway * (WARM if work.warm and gentle else 1.0)
 
     def at(u: Array, z: Array) -> Point:
         if model.control_in_operator or work.leeway < 1:
