@@ -250,7 +250,7 @@ class TimeModel(Model):
 
     def move(self, z: Array) -> None:
         scheme, histories = self.stacking.scheme, self.histories(z)
-        rate = differences(scheme.bands, z[self.layout.y]).reshape(-1, scheme.steps)
+        rate = differences(self.ranks, scheme.bands, z[self.layout.y]).reshape(-1, scheme.steps)
         rate[:, : scheme.order] += np.outer(self.initial_state(z), scheme.start[: scheme.order])
         self.sweeps.move(dict(zip((*self.functions, self._rate), (*histories, rate), strict=True)))
 

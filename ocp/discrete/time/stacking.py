@@ -96,5 +96,7 @@ def in_all_steps(entries: Array, steps: int) -> Array:
 
 def side_by_side(values: Sequence[Array], weights: Array | None = None) -> Array:
     """A column for each step."""
+    if all(part is values[0] for part in values):
+        return np.outer(values[0], np.ones(len(values)) if weights is None else weights)
     columns = np.array(values)
     return np.ascontiguousarray(columns.T if weights is None else columns.T * weights)

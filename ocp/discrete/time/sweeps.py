@@ -21,6 +21,11 @@ from .stacking import Stacking
 T = TypeVar("T")
 
 
+def _by_step(history: Array) -> Array:
+    """A copy with a row for each step, or a single row if all are the same."""
+    return (history[:, :1] if (history == history[:, :1]).all() else history).T.copy()
+
+
 class Sweeps:
     """Puts each step's values into the user's Functions, and the user's own back at the end.
 
@@ -39,7 +44,7 @@ class Sweeps:
 
     def move(self, histories: dict[fd.Function, Array]) -> None:
         """Each history has a column for each step, or one for all."""
-        self._histories, self._changes = {f: h.T.copy() for f, h in histories.items()}, {}
+        self._histories, self._changes = {f: _by_step(h) for f, h in histories.items()}, {}
         self.whole.invalidate(self.whole.unknowns)
 
     def _changes_of(self, function: fd.Function) -> Array:

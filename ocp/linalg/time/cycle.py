@@ -46,7 +46,7 @@ class _Level:
         self._h, self._c, self._factors = h, c, np.empty((2, *self.shape))
         self.native("history_factor", *self.shape, *self._diagonals, h, c, *self._factors)
 
-    def _local(self, rhs: Sequence[Array], x: Array) -> tuple[Array, Array]:
+    def _local(self, rhs: Sequence[Array], x: Sequence[Array]) -> tuple[Array, Array]:
         """The right sides, less the terms of the other ranks' nodes."""
         if not self._shared:
             return rhs[0], rhs[1]
@@ -55,15 +55,16 @@ class _Level:
             self._K.add_others(x[0], rhs[1].copy(), -1.0),
         )
 
-    def smooth(self, rhs: Sequence[Array], x: Array, backward: bool) -> None:
+    def smooth(self, rhs: Sequence[Array], x: Sequence[Array], backward: bool) -> None:
         fixed = *self.shape, int(backward), *self._csr, *self._diagonals, self._c, *self._factors
         for _ in range(SWEEPS):
             self.native(
                 "history_sweep", *fixed, *self._local(rhs, x), *x, np.empty(2 * self.shape[1])
             )
 
-    def residual(self, rhs: Sequence[Array], x: Array) -> Array:
-        left, fixed = np.empty(x.shape), (*self._csr, *self._diagonals, self._h, self._c)
+    def residual(self, rhs: Sequence[Array], x: Sequence[Array]) -> list[Array]:
+        left = [np.empty(self.shape) for _ in x]
+        fixed = (*self._csr, *self._diagonals, self._h, self._c)
         self.native("history_residual", *self.shape, *fixed, *self._local(rhs, x), *x, *left)
         return left
 
@@ -114,12 +115,12 @@ class HistoryCycle:
         dy, dp = self._cycle(0, [part.reshape(-1, self.steps) for part in (y, p)])
         return dy.ravel(), dp.ravel()
 
-    def _cycle(self, depth: int, rhs: Sequence[Array]) -> Array:
+    def _cycle(self, depth: int, rhs: Sequence[Array]) -> list[Array]:
         if depth == len(self._levels):
             solved = self._coarsest.apply(rhs[0].ravel(), rhs[1].ravel())
-            return np.reshape(solved, (2, *rhs[0].shape))
+            return [part.reshape(rhs[0].shape) for part in solved]
         level = self._levels[depth]
-        x = np.zeros((2, *level.shape))
+        x = [np.zeros(level.shape) for _ in rhs]
         level.smooth(rhs, x, backward=False)
         coarse = self._cycle(depth + 1, [level.down @ part for part in level.residual(rhs, x)])
         for part, correction in zip(x, coarse, strict=True):

@@ -1,4 +1,5 @@
-/* The smoother of the multigrid over space and time. Arrays hold each node's steps side by side.
+/* Loops over the histories of nodes, chiefly the smoother of multigrid.
+   Arrays hold each node's steps side by side.
 
    With d and e the diagonal entries of a step's matrix and of the mass, one node's equations are
        h[k] y[k] + d p[k] - e p[k+1] = r[k],      d y[k] - e y[k-1] - c[k] p[k] = s[k].
@@ -76,6 +77,24 @@ int history_residual(int64_t nodes, int64_t steps, const int32_t *rows, const in
     for (int64_t j = first + 1; j < end; j++) {
       r_left[j - 1] += e[i] * p[j];
       s_left[j] += e[i] * y[j - 1];
+    }
+  }
+  return 0;
+}
+
+/* Backward differences along each history, or their transpose. */
+int history_differences(int64_t nodes, int64_t steps, int64_t lags, int64_t transpose,
+                        const double *restrict bands, const double *restrict x,
+                        double *restrict result)
+{
+  for (int64_t i = 0; i < nodes; i++, x += steps, result += steps) {
+    for (int64_t k = 0; k < steps; k++) result[k] = bands[k] * x[k];
+    for (int64_t lag = 1; lag < lags; lag++) {
+      const double *band = bands + lag * steps;
+      if (transpose)
+        for (int64_t k = lag; k < steps; k++) result[k - lag] += band[k] * x[k];
+      else
+        for (int64_t k = lag; k < steps; k++) result[k] += band[k] * x[k - lag];
     }
   }
   return 0;

@@ -123,16 +123,16 @@ class Evolution(Sparse):
 
     def mult(self, x: Array) -> Array:
         image = self._stiffness @ x
-        image += self.mass @ differences(self.bands, x)
+        image += self.mass @ differences(self.ranks, self.bands, x)
         return image
 
     def mult_transpose(self, x: Array) -> Array:
         image = self._stiffness.mult_transpose(x)
-        image += differences(self.bands, self.mass.mult_transpose(x), transpose=True)
+        image += differences(self.ranks, self.bands, self.mass.mult_transpose(x), transpose=True)
         return image
 
     def diagonal(self) -> Array:
-        return self._stiffness.diagonal() + differences(self.bands[:1], self.mass.diagonal())
+        return self._stiffness.diagonal() + differences(self.ranks, self.bands[:1], self.mass.diagonal())
 
     def simplified(self) -> Matrix:
         return self

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algebra.vectors import Array
+from ..algebra.vectors import Array, Ranks
 
 BDF = {1: (1.0, -1.0), 2: (1.5, -2.0, 0.5)}
 
@@ -30,13 +30,9 @@ class Scheme:
             self.weights[0] = end - self.weights[1:].sum()
 
 
-def differences(bands: Array, x: Array, transpose: bool = False) -> Array:
+def differences(ranks: Ranks, bands: Array, x: Array, transpose: bool = False) -> Array:
     """The matrix with these ``bands`` applied to the history of each entry."""
-    histories = x.reshape(-1, bands.shape[1])
-    result = histories * bands[0]
-    for lag, band in enumerate(bands[1:], 1):
-        if transpose:
-            result[:, :-lag] += histories[:, lag:] * band[lag:]
-        else:
-            result[:, lag:] += histories[:, :-lag] * band[lag:]
-    return result.ravel()
+    result, (lags, steps) = np.empty(x.size), bands.shape
+    sizes = x.size // steps, steps, lags, int(transpose)
+    ranks.native("history_differences", *sizes, bands, np.ascontiguousarray(x, float), result)
+    return result
