@@ -129,6 +129,26 @@ def test_nonlinear_capacity_with_every_kind_of_control(order, solver):
     assert errornorm(2 * result.control[1] + x, result.state[0]) < 1e-12
     lines, passed = check(problem, None)
     assert passed, lines
+    model = problem._cache["level"].model
+    marched = model.state_guess(model.read())
+    assert np.abs(model.equation(marched)[~model.structure.dirichlet]).max() < 1e-8
+
+
+def test_a_wave_with_its_initial_shape_as_control():
+    _, shape, _, t, x = fields()
+    W = shape.function_space() * shape.function_space()
+    w, push = Function(W), Function(FunctionSpace(LINE, "R", 0))
+    (y, speed), (p, q) = split(w), TestFunctions(W)
+    problem = ocp.Problem(
+        w,
+        [shape, push],
+        ((ocp.Dt(y) - speed) * p + (ocp.Dt(speed) - x * push) * q + y.dx(0) * q.dx(0)) * dx,
+        ((y - t) ** 2 + 0.1 * (shape**2 + push**2)) * dx,
+        time=ocp.Time(t, 1.0, 4),
+        initial=as_vector([x * shape, 0]),
+        steady=shape,
+    )
+    confirmed(problem)
 
 
 @pytest.mark.mpi

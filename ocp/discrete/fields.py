@@ -130,6 +130,20 @@ def scalar_space(space: Space) -> Space:
     )
 
 
+def by_fields(value: ufl.classes.Expr, space: Space) -> list[tuple[ufl.classes.Expr, Space]]:
+    """Each field's share of an expression, and its space. A scalar serves for all of them."""
+    if not is_mixed(space):
+        return [(value, space)]
+    starts, parts = np.cumsum([0, *(part.value_size for part in space)]), []
+    for part, start in zip(space, starts, strict=False):
+        own = value
+        if value.ufl_shape:
+            flat = np.array([value[int(start) + i] for i in range(part.value_size)])
+            own = fd.as_tensor(flat.reshape(part.value_shape).tolist())
+        parts.append((own, standalone(part)))
+    return parts
+
+
 def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
     """A number or an expression at the nodes. A scalar serves for every component."""
     if is_number(value):
@@ -138,15 +152,7 @@ def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
     if isinstance(value, fd.Function) and value.function_space() == space:
         return read(value)
     if is_mixed(space):
-        starts = np.cumsum([0, *(part.value_size for part in space)])
-        parts = []
-        for part, start in zip(space, starts, strict=False):
-            own = value
-            if value.ufl_shape:
-                flat = np.array([value[int(start) + i] for i in range(part.value_size)])
-                own = fd.as_tensor(flat.reshape(part.value_shape).tolist())
-            parts.append(nodal_values(own, standalone(part)))
-        return np.concatenate(parts)
+        return np.concatenate([nodal_values(*pair) for pair in by_fields(value, space)])
     if value.ufl_shape != space.value_shape:
         return np.repeat(nodal_values(value, scalar_space(space)), space.block_size)
     components = [value[i] for i in np.ndindex(value.ufl_shape)]

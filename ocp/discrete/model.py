@@ -245,6 +245,10 @@ class Model:
         p = np.where(structure.dirichlet, 0.0, z[layout.p])
         return layout.join(structure.orthogonal(y), u, structure.orthogonal(p, transpose=True))
 
+    def state_guess(self, z: Array) -> Array:
+        """``z`` with a state from which Newton's method is likelier to solve the equation."""
+        return z
+
     def _at_origin(self) -> tuple[float, Array, Array]:
         self.move(np.zeros(self.layout.size))
         return self._cost.value(), self._cost.gradient(), self._equation()

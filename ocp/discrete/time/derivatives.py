@@ -17,10 +17,11 @@ from ...declaration.statement import Statement
 from ...linalg.algebra.matrices import Matrix, stack
 from ...linalg.algebra.vectors import Array
 from ...linalg.time.matrices import Evolution, difference_matrix, stepwise
+from ...upstream import Space
 from .. import forms
 from ..assembly import Piece
 from ..constraints import IntegralConstraint
-from ..fields import size, standalone
+from ..fields import by_fields, size, standalone
 from ..functionals import Functional, hessian_blocks
 from ..interpolation import linear_map
 from ..loads import Loads
@@ -77,18 +78,20 @@ class Derivatives:
         problem, stacking, step = self.problem, self._stacking, self._sweeps.step
         space = standalone(problem.state.function_space())
 
-        def slope(control: fd.Function) -> Piece[Matrix]:
-            if depends(problem.initial, [control]):
-                return linear_map(step, problem.initial, control, space)
-            zero = Matrix(step.ranks, (size(space), size(control.function_space())))
+        def slope(value: ufl.classes.Expr, part: Space, control: fd.Function) -> Piece[Matrix]:
+            if depends(value, [control]):
+                return linear_map(step, value, control, part)
+            zero = Matrix(step.ranks, (size(part), size(control.function_space())))
             return step.piece(lambda: zero, ())
 
-        slopes = self._joined(list(map(slope, problem.controls)))
+        controlled = depends(problem.initial, problem.controls)
+        fields = by_fields(problem.initial, space) if controlled else [(None, space)]
+        rows = [self._joined([slope(*field, u) for u in problem.controls]) for field in fields]
 
         def compute() -> Matrix:
             with at_start(time_of(problem)):
                 step.invalidate([time_of(problem).t])
-                blocks = [slopes()] * stacking.steps
+                blocks = [stack([[row()] for row in rows])] * stacking.steps
             return stacking.by_controls(stepwise(blocks, stacking.scheme.start))
 
         return self._sweeps.whole.piece(compute, ())
@@ -106,7 +109,9 @@ class Derivatives:
 
         self.equation = whole.derived(residuals, [residual])
         equation = with_fixed_quadrature(equation)
-        K, M = (sweeps.blocks(step.jacobian([equation], state, f)) for f in (state, self._rate))
+        by_state, by_rate = (step.jacobian([equation], state, f) for f in (state, self._rate))
+        self.of_one_step = residual, by_state, by_rate
+        K, M = sweeps.blocks(by_state), sweeps.blocks(by_rate)
         self.A: Piece[Matrix] = whole.derived(
             lambda: Evolution(K(), M(), weights, stacking.scheme.bands), [K, M]
         )

@@ -31,6 +31,7 @@ from .clock import Clock, initial_state, restoring, time_of
 from .constraints import stacked
 from .derivatives import Derivatives
 from .kernel import Kernel
+from .marching import Marching
 from .stacking import Stacking, check_room, side_by_side
 from .sweeps import Sweeps
 
@@ -247,6 +248,17 @@ class TimeModel(Model):
             for control, history in zip(controls, self.histories(z)[1:], strict=False):
                 write(control, history[:, 0].copy())
             return initial_state(self.problem)
+
+    def state_guess(self, z: Array) -> Array:
+        if self.affine:
+            return z
+        layout, marching = (
+            self.layout,
+            Marching(self.sweeps, self.derivatives, self.structure.step, self._rate),
+        )
+        guess, *controls, _ = self.histories(self.with_control(z, z[layout.u]))
+        y = marching.states(guess, controls, self.initial_state(z))
+        return layout.join(y.ravel(), z[layout.u], z[layout.p])
 
     def move(self, z: Array) -> None:
         scheme, histories = self.stacking.scheme, self.histories(z)

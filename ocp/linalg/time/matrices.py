@@ -132,7 +132,9 @@ class Evolution(Sparse):
         return image
 
     def diagonal(self) -> Array:
-        return self._stiffness.diagonal() + differences(self.ranks, self.bands[:1], self.mass.diagonal())
+        return self._stiffness.diagonal() + differences(
+            self.ranks, self.bands[:1], self.mass.diagonal()
+        )
 
     def simplified(self) -> Matrix:
         return self

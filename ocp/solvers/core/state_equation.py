@@ -50,7 +50,7 @@ class StateEquation:
 
     def solve(self, z: Array) -> Array | None:
         """``z`` with the state of its control, however poor its own; None if none is found."""
-        layout = self.layout
+        layout, z = self.layout, self.model.state_guess(z)
         zero, positive = z.copy(), z.copy()
         zero[layout.y] = 0
         positive[layout.y] = self.ranks.random(layout.states)
