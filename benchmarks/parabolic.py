@@ -50,11 +50,11 @@ def references(sizes):
 
 
 def steps(sizes):
-    """Newton and Krylov steps on n² × n."""
-    for n in sizes or (32, 64, 128, 256):
-        result, seconds = timed(lambda n=n: ocp.solve(made("heat", n, n)))
+    """Newton and Krylov steps for pairs of mesh size and number of steps."""
+    for n, count in np.reshape(sizes or (32, 32, 64, 64, 128, 128, 256, 256), (-1, 2)).tolist():
+        result, seconds = timed(lambda n=n, count=count: ocp.solve(made("heat", n, count)))
         krylov = [row["krylov"] for row in result.history[-result.iterations :]]
-        print(f"{n}² × {n}: {result.iterations} Newton steps, Krylov {krylov}, {seconds:.1f} s")
+        print(f"{n}² × {count}: {result.iterations} Newton steps, Krylov {krylov}, {seconds:.1f} s")
 
 
 def time_loop(problem):

@@ -86,7 +86,10 @@ class Derivatives:
 
         controlled = depends(problem.initial, problem.controls)
         fields = by_fields(problem.initial, space) if controlled else [(None, space)]
-        rows = [self._joined([slope(*field, u) for u in problem.controls]) for field in fields]
+        rows = [
+            self._joined([slope(value, part, u) for u in problem.controls])
+            for value, part in fields
+        ]
 
         def compute() -> Matrix:
             with at_start(time_of(problem)):

@@ -24,6 +24,8 @@ from .rows import Rows
 
 COARSEST = 100  # nodes whose cylinder is left to MUMPS
 SWEEPS = 2  # before the coarse correction, and again after it
+# Levels of so few nodes cost little, and aggregation serves them poorly, so their cycle repeats.
+SMALL, REPEATS = 500, 2
 
 
 class _Level:
@@ -40,6 +42,7 @@ class _Level:
             own.setdiag(0)
             own.eliminate_zeros()
             self._csr += [own.indptr.astype(np.int32), own.indices.astype(np.int32), own.data]
+        self.nodes = K.ranks.sum(mass.size)
         self._shared = K.ranks.comm.size > 1
 
     def update(self, h: Array, c: Array) -> None:
@@ -121,11 +124,12 @@ class HistoryCycle:
             return [part.reshape(rhs[0].shape) for part in solved]
         level = self._levels[depth]
         x = [np.zeros(level.shape) for _ in rhs]
-        level.smooth(rhs, x, backward=False)
-        coarse = self._cycle(depth + 1, [level.down @ part for part in level.residual(rhs, x)])
-        for part, correction in zip(x, coarse, strict=True):
-            part += level.up @ correction
-        level.smooth(rhs, x, backward=True)
+        for _ in range(REPEATS if depth and level.nodes <= SMALL else 1):
+            level.smooth(rhs, x, backward=False)
+            coarse = self._cycle(depth + 1, [level.down @ part for part in level.residual(rhs, x)])
+            for part, correction in zip(x, coarse, strict=True):
+                part += level.up @ correction
+            level.smooth(rhs, x, backward=True)
         return x
 
     def excess_negatives(self) -> int:
