@@ -55,7 +55,7 @@ class Descent:
             if self._is_a_good_start(step):
                 return step
             solved = self._is_solved(step)
-            if finish and relaxation.items and (solved or self._is_near(hand_over)):
+            if finish and relaxation.items and (solved or self._is_near(step, hand_over)):
                 if finished := (yield from finish(step.z, relaxation.guess(step.z))):
                     return finished
                 hand_over = FASTEST * min(hand_over, relaxation.gap() / self.scale)
@@ -245,9 +245,13 @@ class Descent:
         gap = work.norms.cost_error(self.relaxation.gap(), step.cost)
         return gap > 0 and max(gap, step.residuals.get("violation", 0.0)) <= work.rtol
 
-    def _is_near(self, gap: float) -> bool:
-        settled = self._last.trusted and self._last.energy <= gap**0.5 * self.scale
-        return settled and self.relaxation.gap() <= gap * self.scale and self._remaining <= gap**0.5
+    def _is_near(self, step: Step, reduction: float) -> bool:
+        """Whether the gap has fallen by ``reduction``, and all else by its square root."""
+        gap, last = self.relaxation.gap(), self._last
+        violation = step.residuals.get("violation", 0.0) if self.relaxation.exact else 0.0
+        relative_gap = self.work.norms.cost_error(gap, step.cost)
+        rest = max(last.energy / self.scale, self._remaining, violation, relative_gap)
+        return last.trusted and gap <= reduction * self.scale and rest <= reduction**0.5
 
     def _diagnose(self, step: Step) -> None:
         if self.relaxation.exact and self._last.length > SHORT:

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.algebra.vectors import Array
-from ..core.penalty import Penalty
+from ..core.penalty import VANISHED, Penalty
 from ..core.workspace import Workspace
 
 ABSORBED = 0.5  # the share of a slack that a nonlinearity may use up in one step
+FUNNEL = 0.2  # of its range, by which a step may violate a constraint that it did not foresee
 KEPT = 0.01  # the share of a multiplier that a step must leave
 SPREAD = 1e8  # the factor by which s λ may differ from μ; beyond it the Newton matrix misleads
 
@@ -119,6 +120,11 @@ class Inequality:
         self.defect = self.h + self.pairs[0].s - self.compliance * (self.multiplier - self.shift)
         if self.cap is not None:
             self.defect -= self.pairs[1].s
+        self._funnel = np.inf  # the defect that a trial point may have
+        if self.constraint:
+            ranks, extent = self.work.ranks, self.constraint.extent(self.constraint.values(z))
+            reach = max(extent, ranks.max(np.abs(self.h)), VANISHED * self.extent)
+            self._funnel = max(ranks.max(self.defect), 0.0) + FUNNEL * reach
         self.curvature: Array = np.reciprocal(
             self.compliance + sum(p.s / p.multiplier for p in self.pairs)
         )
@@ -190,6 +196,8 @@ class Inequality:
     def merit(self, z: Array, t: float) -> float:
         """This rank's part of the change of ``−μ ln s + λ²/2γ + λ⁺ r + ρ r²/2``, r the defect."""
         (multiplier, rho), (slacks, defect) = self._price(), self._slacks(z, t)
+        if np.any(defect > self._funnel):
+            return np.inf
         terms = -self._mu * sum(np.log(s / p.s) for s, p in zip(slacks, self.pairs, strict=True))
         dm = t * self.pairs[0].dm
         terms += self.compliance * (self.multiplier + dm / 2) * dm
