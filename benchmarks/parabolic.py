@@ -14,7 +14,8 @@ import firedrake as fd
 import numpy as np
 import scipy.optimize
 import ufl
-from firedrake import adjoint
+from firedrake.adjoint import Control, ReducedFunctional
+from pyadjoint import continue_annotation, get_working_tape, pause_annotation
 
 import ocp
 from ocp.io.problem_file import ProblemFile
@@ -84,10 +85,10 @@ def lbfgs(problem, best, patience):
     space, count = problem.control.function_space(), problem.time.steps
     controls = [fd.Function(space) for _ in range(count)]
     scale = np.sqrt(fd.assemble(fd.TestFunction(space) * ocp.lumped(fd.dx)).dat.data_ro / count)
-    adjoint.continue_annotation()
+    continue_annotation()
     total = time_loop(problem)(controls, with_cost=True)
-    reduced = adjoint.ReducedFunctional(total, [adjoint.Control(u) for u in controls])
-    adjoint.pause_annotation()
+    reduced = ReducedFunctional(total, [Control(u) for u in controls])
+    pause_annotation()
     costs, began = [], time.process_time()
 
     def evaluate(x):
@@ -106,7 +107,7 @@ def lbfgs(problem, best, patience):
     scipy.optimize.minimize(
         evaluate, 0 * scales, jac=True, bounds=bounds, callback=stop, options=options
     )
-    adjoint.get_working_tape().clear_tape()
+    get_working_tape().clear_tape()
     return len(costs), min(costs) / best - 1
 
 

@@ -1,5 +1,9 @@
-"""Solve every bundled problem, and write gallery.md with its pictures: python docs/gallery.py"""
+"""Solve every bundled problem, and write gallery.md with its pictures: python docs/gallery.py
 
+With names after it, only those pictures are drawn anew.
+"""
+
+import sys
 from io import BytesIO
 from pathlib import Path
 
@@ -11,6 +15,7 @@ from ocp.io.panels import figure
 from ocp.io.plots import result_panels
 from ocp.io.problem_file import ProblemFile
 from ocp.io.tables import markdown_text
+from ocp.io.time.pictures import trajectory_panels
 
 DOCS = Path(__file__).parent
 SHOWN = ("state", "control", "parameters", "active set")  # the first panel of each kind
@@ -26,7 +31,7 @@ is active. `ocp solve NAME --out DIR` solves one and draws all its fields, and
 def draw(name, path):
     file = ProblemFile(name)
     result = ocp.solve(file.problem(file.mesh(file.default_size()), {}))
-    panels, note = result_panels(result)
+    panels, note = (trajectory_panels if result.in_time else result_panels)(result)
     chosen = [next((p for p in panels if p[0].startswith(kind)), None) for kind in SHOWN]
     picture = figure(result.state.comm, [panel for panel in chosen if panel][:3], None, note)
     picture.savefig(buffer := BytesIO(), format="png", dpi=DPI)
@@ -39,8 +44,9 @@ def main():
     folder, problems, parts = DOCS / "gallery", bundled(), [INTRODUCTION]
     folder.mkdir(exist_ok=True)
     for name, source in problems.items():
-        print(name, flush=True)
-        draw(name, folder / f"{name}.png")
+        if name in (sys.argv[1:] or problems):
+            print(name, flush=True)
+            draw(name, folder / f"{name}.png")
         parts.append(
             f"## [{name}](../problems/{source.name})\n\n{markdown_text(headline(source))}\n\n"
             f"![The solution of {name}](gallery/{name}.png)\n"

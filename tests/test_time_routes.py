@@ -49,6 +49,18 @@ def test_steps_depend_on_neither_mesh_nor_time_step():
     assert first["level"] == 0 and first["unknowns"] == 3 * 81 * 8  # coarser in time too
 
 
+def test_multigrid_serves_bdf2_too():
+    first, second = (
+        ocp.solve(
+            ProblemFile("heat").problem(hierarchy()[0], {"steps": 8, "order": 2}),
+            ocp.SemismoothNewton(solver_parameters=parameters),
+        )
+        for parameters in (MULTIGRID, MUMPS)
+    )
+    assert routes(first) == {"multigrid in space"}
+    assert first.objective == pytest.approx(second.objective, rel=1e-9)
+
+
 def test_a_factorisation_takes_over_from_conjugate_gradients(monkeypatch):
     monkeypatch.setattr(reduced, "MOST_STEPS", 1)
     result = solved("heat", hierarchy()[0], 4, CG)

@@ -68,7 +68,7 @@ class Time:
     data
         Values that differ from step to step, such as measurements: ``{y_d: [f_1, …, f_steps]}``
         lets the Function or Constant ``y_d`` hold ``f_k`` in step ``k``. If there is one value
-        more than there are steps, the first belongs to ``t = 0`` and is left out.
+        more than there are steps, the first belongs to ``t = 0``, and only ``initial`` sees it.
     """
 
     t: fd.Constant

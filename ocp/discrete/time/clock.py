@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...declaration.expressions import pieces
 from ...declaration.statement import Statement
 from ...declaration.time import Time
 from ...errors import ProblemError
@@ -35,27 +37,36 @@ def restoring(sources: Iterable[Source]) -> Iterator[None]:
                 write(source, values)
 
 
+def _assign(holder: Source, value: fd.Function | ArrayLike) -> None:
+    if isinstance(holder, fd.Constant):
+        holder.assign(np.asarray(value, float))
+    else:
+        write(holder, read(value))
+
+
 class Clock:
     """Steps count from 0, so step ``k`` ends at ``times[k]``."""
 
     def __init__(self, time: Time) -> None:
         self.time, self.times = time, time.times[1:]
         self.sources: list[Source] = [time.t, *(time.data or ())]
+        holders = [f for f in self.sources if isinstance(f, fd.Function)]
+        self.affected = [*self.sources, *(part for f in holders for part, _ in pieces(f))]
 
     def set(self, k: int) -> None:
         self.time.t.assign(self.times[k])
         for holder, values in (self.time.data or {}).items():
-            value = values[len(values) - self.time.steps + k]
-            if isinstance(holder, fd.Constant):
-                holder.assign(np.asarray(value, float))
-            else:
-                write(holder, read(value))
+            _assign(holder, values[len(values) - self.time.steps + k])
 
 
 @contextmanager
 def at_start(time: Time) -> Iterator[None]:
-    with restoring([time.t]):
+    """Data that have no value for ``t = 0`` keep their own."""
+    data = {k: values for k, values in (time.data or {}).items() if len(values) > time.steps}
+    with restoring([time.t, *data]):
         time.t.assign(0.0)
+        for holder, values in data.items():
+            _assign(holder, values[0])
         yield
 
 

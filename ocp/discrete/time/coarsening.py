@@ -28,7 +28,7 @@ class TimeCoarsened(Coarsened):
             as_rate(twins[fine.rate], twins[fine.state])
         data = {}
         for holder, values in (time.data or {}).items():
-            kept = [values[len(values) - k] for k in range(1, time.steps + 1, stride)][::-1]
+            kept = [values[len(values) - k] for k in range(1, len(values) + 1, stride)][::-1]
             if isinstance(holder, fd.Constant):
                 data[holder] = kept
             elif holder in twins:

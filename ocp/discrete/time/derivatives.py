@@ -93,7 +93,7 @@ class Derivatives:
 
         def compute() -> Matrix:
             with at_start(time_of(problem)):
-                step.invalidate([time_of(problem).t])
+                step.invalidate(self._sweeps.clock.affected)
                 blocks = [stack([[row()] for row in rows])] * stacking.steps
             return stacking.by_controls(stepwise(blocks, stacking.scheme.start))
 

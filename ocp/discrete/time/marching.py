@@ -37,7 +37,7 @@ class Marching:
     def states(self, guess: Array, controls: list[Array], initial: Array) -> Array:
         """``guess`` has the boundary values, and stays from the first step on that fails."""
         problem, sweeps, scheme = self._problem, self._sweeps, self._sweeps.stacking.scheme
-        changed, y = [*problem.unknowns, self._rate, *sweeps.clock.sources], guess.T.copy()
+        changed, y = [*problem.unknowns, self._rate, *sweeps.clock.affected], guess.T.copy()
         with restoring(changed), suppress(LinearSolveError), np.errstate(all="ignore"):
             for k in range(scheme.steps):
                 sweeps.clock.set(k)

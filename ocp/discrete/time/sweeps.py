@@ -63,10 +63,10 @@ class Sweeps:
         if paired := not needed.isdisjoint(self._loads.pairings):
             needed.add(self._adjoint)
         functions = [f for f in self._histories if f in needed]
-        timed = self.clock.sources if not needed.isdisjoint(self.clock.sources) else []
+        timed = self.clock.affected if not needed.isdisjoint(self.clock.affected) else []
         changes, results = [self._changes_of(f) for f in functions], list[T]()
         try:
-            with restoring([*functions, *timed]):
+            with restoring([*functions, *(self.clock.sources if timed else ())]):
                 for k in steps or range(self.stacking.steps):
                     fresh = bool(steps) or not k
                     moved = [f for f, c in zip(functions, changes, strict=True) if fresh or c[k]]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.matrices import ROUNDING, Diagonal, Matrix, Sparse
 from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldPC
@@ -22,7 +22,7 @@ from .cylinder import Cylinder
 from .matrices import Evolution
 from .rows import Rows
 
-COARSEST = 100  # nodes whose cylinder is left to MUMPS
+COARSEST = 40  # nodes whose cylinder is left to MUMPS
 SWEEPS = 2  # before the coarse correction, and again after it
 # Levels of so few nodes cost little, and aggregation serves them poorly, so their cycle repeats.
 SMALL, REPEATS = 500, 2
@@ -40,6 +40,8 @@ class _Level:
         for rows in (self._K, self._Kt):
             own = rows.own.copy()
             own.setdiag(0)
+            diagonal = np.abs(K.diagonal()).repeat(np.diff(own.indptr))
+            own.data[np.abs(own.data) <= ROUNDING * diagonal] = 0  # right angles give many
             own.eliminate_zeros()
             self._csr += [own.indptr.astype(np.int32), own.indices.astype(np.int32), own.data]
         self.nodes = K.ranks.sum(mass.size)

@@ -18,6 +18,7 @@ from .cycle import HistoryCycle
 from .cylinder import Cylinder
 from .matrices import Evolution, is_repeated
 from .reduced import has_convex_signs
+from .scheme import differences
 
 SAMPLES = 4  # steps whose mean stands for an operator that changes in time
 
@@ -32,7 +33,7 @@ def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, rough: boo
     step, A = structure.step, blocks.A
     assert isinstance(A, Evolution)
     scalar = step.elliptic and step.block_size == 1 and not step.nullspace
-    if rough or not scalar or structure.spread or structure.scheme.order > 1:
+    if rough or not scalar or structure.spread:
         return False
     if not structure.lift.is_zero or not has_convex_signs(blocks, free):
         return False
@@ -41,16 +42,27 @@ def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, rough: boo
 
 
 class LumpedElimination:
-    """Eliminates the controls, lumps all masses, and leaves the rest to the V-cycle."""
+    """Eliminates the controls, lumps all masses, and leaves the rest to the V-cycle.
+
+    That is for implicit Euler. BDF2 differs from it by a factor of at most two at any frequency.
+    """
 
     exact = False
 
     def __init__(self, structure: Cylinder, options: Options) -> None:
         self.structure, self.options, self.layout = structure, options, structure.layout
         self.held, self._remember = structure.dirichlet, Memo()
+        scheme = structure.scheme
+        self._to_euler = (scheme.tau / scheme.weights)[None] if scheme.order > 1 else None
+
+    def _reweighted(self, values: Array) -> Array:
+        """The cycle's equations all have the weight τ."""
+        if self._to_euler is None:
+            return values
+        return differences(self.structure.ranks, self._to_euler, values)
 
     def _cycle(self, A: Evolution) -> HistoryCycle:
-        steps, tau = A.weights.size, A.weights[0]
+        steps, tau = A.weights.size, self.structure.scheme.tau
         count = 1 if is_repeated(A.K) and is_repeated(A.M) else SAMPLES
         first, *others = samples = [(2 * j + 1) * steps // (2 * count) for j in range(count)]
         K = sum((A.K[k] for k in others), A.K[first]).scaled(tau / count)
@@ -70,13 +82,15 @@ class LumpedElimination:
         self.controls = ControlHessian(blocks.Luu, free.copy(), self.structure.dimension)
         self._B, sizes = blocks.B, abs(blocks.B)
         c = sizes @ (self.controls.lumped_inverse * sizes.mult_transpose(keep))
+        c = self._reweighted(self._reweighted(c))
         self.inverse.update(np.maximum(blocks.Lyy @ keep, 0) * keep, c * keep, self.units)
 
     def apply(self, residual: Array) -> Array:
         layout, B, step = self.layout, self._B, np.empty(residual.size)
         source = residual[layout.p] - B @ (self.controls.lumped_inverse * residual[layout.u])
         source[self.held] = 0
-        step[layout.y], step[layout.p] = self.inverse.apply(residual[layout.y], source)
+        step[layout.y], adjoint = self.inverse.apply(residual[layout.y], self._reweighted(source))
+        step[layout.p] = self._reweighted(adjoint)
         step[layout.u] = self.controls.solve(residual[layout.u] - B.mult_transpose(step[layout.p]))
         return step
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ..algebra.blocks import Blocks, RankOne
 from ..algebra.matrices import Diagonal, Matrix
 from ..algebra.vectors import Array
-from ..errors import TooHard
+from ..errors import LinearSolveError, TooHard
 from ..kkt.system import NewtonSystem
 from ..options import Options, Parameters
 from .cylinder import Cylinder
@@ -17,7 +17,8 @@ from .reduced import ReducedSystem
 
 # Of ``factorisation_work``. Up to the first, MUMPS takes tenths of a second and is the quickest.
 # Up to the second it takes seconds, and unlike conjugate gradients minds no stiff penalty.
-SMALL, MODERATE = 1e7, 2e8
+# Beyond the third it takes minutes, and is not even a fallback.
+SMALL, MODERATE, LARGE = 1e7, 2e8, 2e10
 
 Route = NewtonSystem | ReducedSystem
 
@@ -129,5 +130,10 @@ class TimeSystem:
             except TooHard:
                 if not insist:
                     raise
+            if self._current == "reduced" and self._work > LARGE:
+                raise LinearSolveError(
+                    "conjugate gradients do not converge, and all steps are too many to factorise. "
+                    'Raise the regularisation or "ksp_max_it", or ask for {"pc_type": "cholesky"}'
+                )
             self._failed.add(self._current)
             self._set_up()
