@@ -1,4 +1,4 @@
-"""Time-dependent problems: python benchmarks/parabolic.py {references,steps,cost,growth} [N ...]
+"""Time-dependent problems: python benchmarks/parabolic.py {references,steps,cost,peer,growth} [N ...]
 
 All times are process CPU seconds with compiled kernels, on one rank.
 """
@@ -112,7 +112,7 @@ def lbfgs(problem, best, patience):
 
 
 def cost(sizes):
-    """A solve in units of one simulation, and firedrake.adjoint beside it."""
+    """A solve in units of one simulation."""
     for name in ("heat", "heat_state"):
         ocp.solve(made(name, 32, 16))
     for n in sizes or (128,):
@@ -120,17 +120,24 @@ def cost(sizes):
         controls = [problem.control.copy(deepcopy=True).assign(1)] * n
         simulation = min(timed(lambda p=problem, c=controls: time_loop(p)(c))[1] for _ in range(3))
         print(f"{n}² × {n}: a simulation takes {simulation:.2f} s", flush=True)
-        found = {}
         for name in ("heat", "heat_state"):
             problem = made(name, n, n)
-            result, seconds = timed(lambda p=problem: ocp.solve(p))
-            found[name] = result.objective, seconds
+            _, seconds = timed(lambda p=problem: ocp.solve(p))
             print(f"  {name}: {seconds:.1f} s, {seconds / simulation:.1f} simulations", flush=True)
-        best, ours = found["heat"]
+
+
+def peer(sizes):
+    """firedrake.adjoint with L-BFGS-B on heat. It is given ten times ocp's time at most."""
+    ocp.solve(made("heat", 32, 16))
+    lbfgs(made("heat", 4, 2), 1.0, 0.0)  # for its kernels
+    for n in sizes or (128,):
+        problem = made("heat", n, n)
+        result, ours = timed(lambda p=problem: ocp.solve(p))
+        best = result.objective
         problem = made("heat", n, n)
         (count, error), seconds = timed(lambda p=problem, b=best, s=ours: lbfgs(p, b, 10 * s))
         print(
-            f"  L-BFGS-B on heat: error {error:.1e} after {count} gradients and {seconds:.1f} s, "
+            f"{n}² × {n}, L-BFGS-B: error {error:.1e} after {count} gradients and {seconds:.1f} s, "
             f"{seconds / ours:.1f} times ocp's",
             flush=True,
         )
@@ -157,7 +164,7 @@ def growth(sizes):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (references, steps, cost, growth, one_run)}
+    parts = {part.__name__: part for part in (references, steps, cost, peer, growth, one_run)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("sizes", type=int, nargs="*")
