@@ -1,4 +1,4 @@
-"""Time-dependent problems: python benchmarks/parabolic.py {references,steps,cost,peer,growth} [N ...]
+"""Time-dependent problems: python benchmarks/parabolic.py PART [SIZE ...]
 
 All times are process CPU seconds with compiled kernels, on one rank.
 """
