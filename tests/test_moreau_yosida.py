@@ -93,9 +93,10 @@ def test_random_problems_agree_with_clarabel(seed, control, kinds, shift):
 
 
 @pytest.mark.mpi
-def test_nesting_with_both_bounds_caps_gamma():
+@pytest.mark.parametrize("nested", [True, False])
+def test_gamma_is_capped_where_the_active_sets_meet(nested):
     capped, plain = (
-        ocp.solve(bundled("state_and_control", 64), ocp.MoreauYosida(shift=shift))
+        ocp.solve(bundled("state_and_control", 64), ocp.MoreauYosida(shift=shift, nested=nested))
         for shift in (None, False)
     )
     assert capped.history[-1]["gamma"] < 0.1 * plain.history[-1]["gamma"]

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...discrete.constraints import NodalConstraint
 from ...linalg.algebra.vectors import Array
+from ..core.step import Multipliers
 from ..core.workspace import Workspace
 
 NEAR = 3  # layers of nodes within which the sets may come to meet on this mesh
@@ -27,7 +28,9 @@ class PenaltyCap:
         self.scale = np.inf
         self._distance = np.inf
 
-    def find(self, work: Workspace, z: Array, units: Sequence[float]) -> None:
+    def find(
+        self, work: Workspace, z: Array, units: Sequence[float], multipliers: Multipliers
+    ) -> None:
         """Find it for this mesh: the penalty's ``H`` times ``C = B L⁻¹ Bᵀ`` is ``A²``."""
         ranks, box, blocks = work.ranks, work.box, work.model.blocks()
         if not ranks.any(held := box.free & ~box.inside(z[work.layout.u])):
@@ -41,7 +44,7 @@ class PenaltyCap:
         c /= ranks.sum(work.layout.states)
         for constraint, unit in zip(work.model.constraints, units, strict=True):
             if isinstance(constraint, NodalConstraint) and c:
-                active = work.multipliers.get(constraint, constraint.weights) != 0
+                active = multipliers.get(constraint, constraint.weights) != 0
                 if not ranks.any(active & near[constraint.entries]):
                     continue
                 bounded = constraint.weights > 0

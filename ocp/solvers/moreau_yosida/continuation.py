@@ -76,6 +76,8 @@ class Path:
         if not problems.scale:
             problems.take_units(here)
             problems.end = 1e8
+        elif problems.shift is None and problems.polyhedral and self._cap.scale == np.inf:
+            self._cap.find(work, here.point.z, problems.units, here.penalised.multipliers())
         cut = min(max(cut, 0.3 * problems.goal / distance), MILDEST_CUT)
         scale = min(np.inf if capped else self._model(here, first_value, cut), self._cap.scale)
         problems.set(scale, here.penalised.multipliers(), scale >= self._cap.scale)
@@ -108,7 +110,7 @@ class Path:
             scale = max(scale, min(problems.end * work.goal / problems.goal, LEAP * scale))
             if problems.shift is None:
                 work.model.linearise(z)
-                self._cap.find(work, z, problems.units)
+                self._cap.find(work, z, problems.units, work.multipliers)
         else:  # refinement uncovers violations; go back to the γ that leaves as much
             point = work.model.linearise(z)
             found = Penalised(work.model, problems.penalties, point).infeasibility()

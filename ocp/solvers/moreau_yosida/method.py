@@ -25,8 +25,7 @@ class MoreauYosida(Solver):
     ``gammas`` gives the path instead; the result then solves the penalised problem for its last
     γ, whatever the violation. ``lifting`` adds the lifting step. ``shift`` moves the penalty by
     the last multiplier (an augmented Lagrangian), which reaches feasibility at a moderate γ.
-    By default it is used only to go on from a coarser mesh or an earlier solve, and only if the
-    control is bounded too.
+    By default the automatic path uses it only where the active sets of state and control meet.
     """
 
     rtol: float = 5e-7
