@@ -179,16 +179,19 @@ class Model:
         self.peaks[:] = 0
         try:
             self.move(np.zeros(self.layout.size))
-            self._boundary_values = self._dirichlet.values(start[self.layout.y])
-            if not np.isfinite(self.ranks.sum(self._boundary_values)):
-                raise ProblemError("bcs: a boundary value is NaN or infinite")
-            self.box.refresh()
-            for constraint in self.constraints:
-                constraint.refresh()
-            self._check_state_bounds(self.given_nodes())
+            self._refresh_bounds(self._dirichlet.values(start[self.layout.y]))
         finally:
             self.move(start)
         self._assembler.invalidate(constraint.multiplier for constraint in self._integrals)
+
+    def _refresh_bounds(self, boundary_values: Array) -> None:
+        self._boundary_values = boundary_values
+        if not np.isfinite(self.ranks.sum(boundary_values)):
+            raise ProblemError("bcs: a boundary value is NaN or infinite")
+        self.box.refresh()
+        for constraint in self.constraints:
+            constraint.refresh()
+        self._check_state_bounds(self.given_nodes())
 
     def release(self) -> None:
         self._assembler.forget()

@@ -145,13 +145,7 @@ class TimeModel(Model):
             (x for bc in problem.bcs for x in inputs(value_of(bc))),
         )
         values = sweeps.over(lambda: self._dirichlet.values(state), sources)
-        self._boundary_values = side_by_side(values).ravel()
-        if not np.isfinite(self.ranks.sum(self._boundary_values)):
-            raise ProblemError("bcs: a boundary value is NaN or infinite")
-        self.box.refresh()
-        for constraint in self.constraints:
-            constraint.refresh()
-        self._check_state_bounds(self.given_nodes())
+        self._refresh_bounds(side_by_side(values).ravel())
         self._assembler.invalidate(constraint.multiplier for constraint in self._integrals)
         if self.kernel.right:
             self._check_kernel()

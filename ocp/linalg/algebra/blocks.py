@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .matrices import Matrix, Sparse
+from .matrices import Diagonal, Matrix, Sparse
 from .vectors import Array, Layout, Ranks
 
 SHARED_PIVOT = 1e-4  # a smaller pivot, over the largest entries, would cost too many digits
@@ -22,6 +22,12 @@ class Blocks:
     Lyy: Matrix
     Lyu: Matrix
     Luu: Matrix
+
+    def plus(self, ranks: Ranks, Dy: Matrix | None, Du: Array | None) -> Blocks:
+        """With ``Dy`` added to ``Lyy``, and the diagonal ``Du`` to ``Luu``."""
+        Lyy = self.Lyy if Dy is None else self.Lyy + Dy
+        Luu = self.Luu if Du is None else self.Luu + Diagonal(ranks, Du)
+        return replace(self, Lyy=Lyy, Luu=Luu)
 
     def hessian(self, layout: Layout, d: Array) -> Array:
         """The Hessian blocks applied to the state and control of ``d``."""

@@ -11,13 +11,12 @@ its preconditioner.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, RankOne, Structure
-from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.matrices import Matrix, Sparse
 from ..algebra.vectors import Array
 from ..errors import LinearSolveError, TooHard
 from ..options import Options, Parameters
@@ -83,10 +82,7 @@ class NewtonSystem:
         ``direct`` says that coarse grids cannot represent the Hessian, at least where it is large.
         """
         PETSc.garbage_cleanup(self.ranks.comm)
-        if Dy is not None:
-            blocks = replace(blocks, Lyy=blocks.Lyy + Dy)
-        if Du is not None:
-            blocks = replace(blocks, Luu=blocks.Luu + Diagonal(self.ranks, Du))
+        blocks = blocks.plus(self.ranks, Dy, Du)
         self._blocks, self._free, self._direct = blocks, free, direct
         self._terms = [term for term in terms if term.weight]
         try:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from ..algebra.blocks import Blocks, RankOne
-from ..algebra.matrices import Diagonal, Matrix
+from ..algebra.matrices import Matrix
 from ..algebra.vectors import Array
 from ..errors import LinearSolveError, TooHard
 from ..kkt.system import NewtonSystem
@@ -94,10 +93,7 @@ class TimeSystem:
         terms: Sequence[RankOne] = (),
         direct: bool = False,
     ) -> None:
-        if Dy is not None:
-            blocks = replace(blocks, Lyy=blocks.Lyy + Dy)
-        if Du is not None:
-            blocks = replace(blocks, Luu=blocks.Luu + Diagonal(self.ranks, Du))
+        blocks = blocks.plus(self.ranks, Dy, Du)
         self._blocks, self._free, self._rough = blocks, free, direct
         self._terms = [term for term in terms if term.weight]
         self._set_up()
