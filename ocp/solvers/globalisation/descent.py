@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
 from ..core.penalty import Penalty, Term, constraint_gradient
 from ..core.step import Step, Steps
@@ -196,7 +196,10 @@ class Descent:
     def _escaped(self, d: Array) -> Trial | None:
         """At a saddle point, a step along negative curvature that lowers φ."""
         work, relaxation, regularisation = self.work, self.relaxation, self.regularisation
-        if regularisation.convex or not self.centring.centred:
+        if regularisation.convex:
+            return None
+        # φ has also stopped falling if μ and the step's promise are both lost in rounding.
+        if not self.centring.centred and self._promise(d) > EPS * self.scale:
             return None
         if found := regularisation.negative_curvature(d, control_sizes(work, self.point)):
             v, curvature = found
