@@ -38,7 +38,11 @@ def test_monitors_and_viewers_change_no_history(route, capfd):
     assert not capfd.readouterr().out
     watching = ["ksp_monitor", "ksp_monitor_true_residual", "ksp_view", "ksp_converged_reason"]
     watched = solved(name, n, parameters | dict.fromkeys(watching))
-    assert timeless(watched) == timeless(plain)
+    # On several ranks, two runs with the same options already differ in their last digits.
+    rounding = 0 if COMM_WORLD.size == 1 else 1e-9
+    assert timeless(watched) == [
+        pytest.approx(row, rel=rounding, abs=rounding) for row in timeless(plain)
+    ]
     if COMM_WORLD.rank == 0:
         printed = capfd.readouterr().out
         assert described in printed
