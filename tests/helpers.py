@@ -7,6 +7,7 @@ from collections import Counter
 from functools import cache
 
 import numpy as np
+import pytest
 from firedrake import *
 
 import ocp
@@ -25,6 +26,12 @@ J64 = {
     "sparse": 0.02503573898,
 }
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def with_two_ranks(cases, *chosen):
+    """Parameters of a test, of which the ``chosen`` also run on two ranks."""
+    assert all(case in cases for case in chosen)
+    return [pytest.param(case, marks=[pytest.mark.mpi] * (case in chosen)) for case in cases]
 
 
 @cache

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import bundled, poisson, unit_square
+from helpers import bundled, poisson, unit_square, with_two_ranks
 
 import ocp
 from ocp.checks import check
@@ -48,9 +48,7 @@ CORRUPTIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.mpi) if n in "AG" else n for n in CORRUPTIONS]
-)
+@pytest.mark.parametrize("name", with_two_ranks(CORRUPTIONS, "A", "G"))
 def test_a_corrupt_block_is_caught_and_dropped(name):
     problem, (piece, message) = guarded(), CORRUPTIONS[name]
     right = ocp.solve(problem)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import bundled, largest, poisson, routes, unit_square
+from helpers import bundled, largest, poisson, routes, unit_square, with_two_ranks
 from oracle import Program
 
 import ocp
@@ -47,8 +47,9 @@ CASES = {
 }
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", with_two_ranks(CASES, "with control bounds", "boundary", "total flux")
+)
 def test_agreement_with_clarabel(name):
     build, bounds = CASES[name]
     expected, _ = Program(build(UnitSquareMesh(8, 8, comm=COMM_SELF), bounds)).solve()

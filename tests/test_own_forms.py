@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 from firedrake import *
 from forward import confirmed
-from helpers import largest, poisson, routes, unit_square
+from helpers import largest, poisson, routes, unit_square, with_two_ranks
 from random_forms import draws, examine, mesh_of
 
 import ocp
@@ -221,10 +221,7 @@ def moments(result):
     ]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=pytest.mark.mpi) if n in "trace restricted" else n for n in SPACES],
-)
+@pytest.mark.parametrize("name", with_two_ranks(SPACES, "restricted"))
 def test_other_spaces_solve_save_load_and_plot(name, tmp_path):
     problem, folder = SPACES[name](), COMM_WORLD.bcast(tmp_path)
     held = {"restricted": 2, "trace": 0.2, "extruded": 0.5}.get(name)

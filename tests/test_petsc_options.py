@@ -2,7 +2,7 @@
 
 import pytest
 from firedrake import COMM_WORLD
-from helpers import bundled, own_rows, routes
+from helpers import bundled, own_rows, routes, with_two_ranks
 
 import ocp
 
@@ -29,9 +29,7 @@ def timeless(result):
     return [{key: row[key] for key in row.keys() - {"time"}} for row in result.history]
 
 
-@pytest.mark.parametrize(
-    "route", [pytest.param(r, marks=[pytest.mark.mpi] * (r in ("ILU", "border"))) for r in ROUTES]
-)
+@pytest.mark.parametrize("route", with_two_ranks(ROUTES, "ILU", "border"))
 def test_monitors_and_viewers_change_no_history(route, capfd):
     name, n, parameters, described = ROUTES[route]
     plain = solved(name, n, parameters)

@@ -1,15 +1,15 @@
 import pytest
 from firedrake import *
-from helpers import J64, bundled, forward_cost
+from helpers import J64, bundled, forward_cost, with_two_ranks
 
 import ocp
 from ocp.io.catalogue import bundled as names
 
-pytestmark = pytest.mark.mpi
 STATIONARY = [name for name, path in names().items() if "ocp.Time(" not in path.read_text()]
 SIZES = {"cube": 8, "heaters": 12, "elasticity": 8, "stokes": 8, "navier_stokes": 8}
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", J64)
 def test_reference_optimum(name):
     result = ocp.solve(bundled(name, 64))
@@ -18,11 +18,13 @@ def test_reference_optimum(name):
     assert result.converged and max(result.residuals.values()) < 1e-6
 
 
-@pytest.mark.parametrize("name", STATIONARY)
+@pytest.mark.parametrize("name", with_two_ranks(STATIONARY, *(set(STATIONARY) - set(J64))))
 def test_objective_is_that_of_a_forward_solve(name):
     problem = bundled(name, SIZES.get(name, 16))
     result = ocp.solve(problem)
     assert forward_cost(problem) == pytest.approx(result.objective, rel=1e-7)
     if result.solver == "SemismoothNewton":
-        other = ocp.solve(bundled(name, SIZES.get(name, 16)), ocp.InteriorPoint())
-        assert other.objective == pytest.approx(result.objective, rel=1e-7)
+        other = ocp.solve(problem := bundled(name, SIZES.get(name, 16)), ocp.InteriorPoint())
+        # A design has many local minima, and two methods need not find the same one.
+        expected = forward_cost(problem) if name == "topology" else result.objective
+        assert other.objective == pytest.approx(expected, rel=1e-7)

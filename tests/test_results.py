@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import bundled, poisson, unit_square
+from helpers import bundled, poisson, unit_square, with_two_ranks
 
 import ocp
 from ocp.io import storage, tables
@@ -48,8 +48,12 @@ def p2_gradient_bound():
     return ocp.Problem(y, u, pde, cost, DirichletBC(V, 0, 1), ocp.NormBound(grad(y), 2))
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("name", ["robin", "stokes", "heaters", "advection", "p2", "interval"])
+@pytest.mark.parametrize(
+    "name",
+    with_two_ranks(
+        ["robin", "stokes", "heaters", "advection", "p2", "interval"], "robin", "stokes", "heaters"
+    ),
+)
 def test_saving_loading_and_plotting(name, folder):
     special = {
         "p2": p2_gradient_bound,

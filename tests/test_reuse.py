@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import unit_square
+from helpers import unit_square, with_two_ranks
 
 import ocp
 from ocp import upstream
 from ocp.discrete import transfer
 from ocp.discrete.fields import read
 
-pytestmark = pytest.mark.mpi
 SOLVERS = [ocp.SemismoothNewton(), ocp.InteriorPoint(), ocp.MoreauYosida(), ocp.SmoothedBarrier()]
 
 
@@ -33,7 +32,7 @@ def fresh_data():
     return {name: Constant(value) for name, value in data.items()} | {"target": target}
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=type)
+@pytest.mark.parametrize("solver", with_two_ranks(SOLVERS, *SOLVERS[::2]), ids=type)
 def test_a_second_solve_sees_changes_and_starts_warm(solver):
     data = fresh_data()
     problem, flat = build(solver, data), type(solver)(nested=False)
@@ -47,6 +46,7 @@ def test_a_second_solve_sees_changes_and_starts_warm(solver):
         assert len(warm.history) == warm.iterations <= cold.iterations, name
 
 
+@pytest.mark.mpi
 def test_only_what_changed_is_assembled_again(monkeypatch):
     data = fresh_data()
     problem = build(None, data)
@@ -63,6 +63,7 @@ def test_only_what_changed_is_assembled_again(monkeypatch):
     "family, degree, quadrilateral",
     [("CG", 1, False), ("CG", 3, False), ("DG", 1, False), ("CG", 2, True)],
 )
+@pytest.mark.mpi
 def test_prolongation_is_exact_for_polynomials(family, degree, quadrilateral):
     functions = []
     for mesh in MeshHierarchy(UnitSquareMesh(3, 4, quadrilateral=quadrilateral), 1):

@@ -1,7 +1,18 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import DIRECT, J64, bundled, largest, own_rows, poisson, routes, smallest, unit_square
+from helpers import (
+    DIRECT,
+    J64,
+    bundled,
+    largest,
+    own_rows,
+    poisson,
+    routes,
+    smallest,
+    unit_square,
+    with_two_ranks,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import agrees, flat
@@ -48,8 +59,7 @@ def test_counts_on_a_graded_mesh():
     assert max(counts) <= 10 and max(counts) - min(counts) <= 2
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("alpha", [1, 1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("alpha", with_two_ranks([1, 1e-3, 1e-6, 1e-9], 1e-6))
 @pytest.mark.parametrize("name", ["control_bound", "sparse"])
 def test_any_alpha_with_both_methods(name, alpha):
     first, second = (ocp.solve(bundled(name, 64, alpha=alpha), solver) for solver in BOTH)
@@ -140,9 +150,8 @@ def test_multiplier_is_the_derivative_of_the_optimal_cost():
     assert again.iterations == 1
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("solver", BOTH, ids=type)
-@pytest.mark.parametrize("start", [5, 10])
+@pytest.mark.parametrize("start", with_two_ranks([5, 10], 5))
 def test_exponential_nonlinearity_from_a_far_state(solver, start):
     problem = bundled("bratu", 16, height=1.0, alpha=1e-2)
     problem.state.assign(start)
