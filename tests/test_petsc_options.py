@@ -25,8 +25,14 @@ def solved(name, n, parameters):
     return ocp.solve(problem, solver)
 
 
-def timeless(result):
-    return [{key: row[key] for key in row.keys() - {"time"}} for row in result.history]
+def timeless(result, read=lambda value: value):
+    return [{key: read(row[key]) for key in row.keys() - {"time"}} for row in result.history]
+
+
+def allowing_for_rounding(value):
+    """On several ranks, two runs with the same options already differ in their last digits."""
+    inexact = COMM_WORLD.size > 1 and isinstance(value, float)
+    return pytest.approx(value, rel=1e-9, abs=1e-9) if inexact else value
 
 
 @pytest.mark.parametrize("route", with_two_ranks(ROUTES, "ILU", "border"))
@@ -36,11 +42,7 @@ def test_monitors_and_viewers_change_no_history(route, capfd):
     assert not capfd.readouterr().out
     watching = ["ksp_monitor", "ksp_monitor_true_residual", "ksp_view", "ksp_converged_reason"]
     watched = solved(name, n, parameters | dict.fromkeys(watching))
-    # On several ranks, two runs with the same options already differ in their last digits.
-    rounding = 0 if COMM_WORLD.size == 1 else 1e-9
-    assert timeless(watched) == [
-        pytest.approx(row, rel=rounding, abs=rounding) for row in timeless(plain)
-    ]
+    assert timeless(watched) == timeless(plain, allowing_for_rounding)
     if COMM_WORLD.rank == 0:
         printed = capfd.readouterr().out
         assert described in printed
