@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from gmsh_files import CASES, FORMATS, made
-from helpers import python, with_two_ranks
+from helpers import python
 
 import ocp
 from ocp.declaration.names import names_of
@@ -95,19 +95,9 @@ def assert_is_gmshs(mesh, names, figures, refinements=0):
         assert found == pytest.approx(value, rel=1e-6 if curved else 1e-9)  # the rules' errors
 
 
+@pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:.*It is read as a")
-@pytest.mark.parametrize(
-    "case",
-    with_two_ranks(
-        CASES,
-        "triangles",
-        "partitioned",
-        "quadrilaterals",
-        "tetrahedra",
-        "line",
-        "curved triangles",
-    ),
-)
+@pytest.mark.parametrize("case", CASES)
 def test_the_mesh_is_gmshs(case, tmp_path):
     data, names, figures = made_once(*CASES[case])
     for version in FORMATS if COMM_WORLD.size == 1 else ["4.1b"]:  # only rank 0 sees the format
