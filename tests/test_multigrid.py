@@ -14,6 +14,7 @@ from ocp.io.problem_file import ProblemFile
 from ocp.linalg.algebra.matrices import Diagonal
 from ocp.linalg.algebra.vectors import Ranks
 from ocp.linalg.kkt import krylov
+from ocp.linalg.kkt.shell import Scaling
 from ocp.linalg.multigrid.gauss_seidel import GaussSeidelCycle
 from ocp.linalg.multigrid.grids import Grids
 from ocp.linalg.multigrid.pcmg import PetscCycle
@@ -109,7 +110,7 @@ def test_gmres_lengthens_a_restart_that_is_too_short():
     """A cyclic shift leaves GMRES no progress at all before its last step."""
 
     class Shift:
-        unit = np.ones(20)
+        unit = Scaling([1.0], [20])
 
         def multiply(self, d):
             return np.roll(d, 1)
@@ -119,7 +120,7 @@ def test_gmres_lengthens_a_restart_that_is_too_short():
 
     shift, rhs = Shift(), np.eye(20)[0]
     solver = krylov.Iteration(Ranks(COMM_SELF), shift, Options({}, "shift_"))
-    assert solver.solve(rhs, 1e-10, False) == pytest.approx(np.roll(rhs, -1))
+    assert solver.solve(rhs.copy(), 1e-10, False) == pytest.approx(np.roll(rhs, -1))
     assert solver.solve(2 * rhs, 1e-10, False) == pytest.approx(np.roll(2 * rhs, -1))
     assert solver.count == 20
 

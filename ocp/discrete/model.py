@@ -231,6 +231,14 @@ class Model:
         """What the state, controls and adjoint now hold."""
         return np.concatenate([read(function) for function in self.functions])
 
+    def start(self) -> Array:
+        """The user's start, in no more entries than the Functions have. See ``iterate_of``."""
+        problem = self.problem
+        return np.concatenate([*map(read, problem.unknowns), 0 * read(problem.state)])
+
+    def iterate_of(self, start: Array) -> Array:
+        return start
+
     def write(self, z: Array) -> None:
         for function, span in zip(self.functions, self.spans, strict=True):
             write(function, z[span])
@@ -283,7 +291,8 @@ class Model:
         np.fmax(self.peaks, sizes, out=self.peaks)
         if self.quadratic:
             cost, slope, c = self._origin()
-            gradient = self.blocks().hessian(layout, z) + slope
+            gradient = layout.join(slope[layout.y], slope[layout.u])
+            self.blocks().hessian(layout, z, gradient)
             cost += 0.5 * (self.ranks.dot(slope, z) + self.ranks.dot(gradient, z))
             if self._integrals:
                 self.move(z)
@@ -292,9 +301,12 @@ class Model:
             gradient = self._cost.gradient()
         A, B, p = self._A(), self._B(), z[layout.p]
         Ay, Bu = A @ z[layout.y], B @ z[layout.u]
+        residual = layout.join(gradient[layout.y], gradient[layout.u], c)
+        A.add_product(p, residual[layout.y], transpose=True)
+        B.add_product(p, residual[layout.u], transpose=True)
         if self.quadratic:
-            c = c + Ay + Bu
-        residual = layout.join(A.mult_transpose(p), B.mult_transpose(p), c) + gradient
+            residual[layout.p] += Ay
+            residual[layout.p] += Bu
         return Point(z, cost, gradient, residual, Ay, Bu)
 
     def set_multiplier(self, constraint: DiscreteConstraint, multiplier: Array) -> None:

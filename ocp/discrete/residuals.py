@@ -39,12 +39,20 @@ class ResidualNorms:
     def _remember(self, name: str, matrix: Matrix, make: Any) -> Any:
         return self._memo(name, matrix, lambda: make(abs(matrix)))
 
-    def _sums(self, magnitudes: Matrix) -> list[tuple[Array, Array]]:
-        """For each field, the column sums of its rows and the row sums of its columns."""
+    def _masks(self) -> Array:
+        """Each field's unknowns."""
         masks = np.zeros((len(self._fields), self.layout.states))
         for mask, span in zip(masks, self._fields, strict=True):
             mask[span] = ~self.model.structure.dirichlet[span]
-        return [(magnitudes.mult_transpose(mask), magnitudes @ mask) for mask in masks]
+        return masks
+
+    def _column_sums(self, magnitudes: Matrix) -> list[Array]:
+        """For each field, those of its rows."""
+        return [magnitudes.mult_transpose(mask) for mask in self._masks()]
+
+    def _sums(self, magnitudes: Matrix) -> list[tuple[Array, Array]]:
+        """For each field, the column sums of its rows and the row sums of its columns."""
+        return [(magnitudes.mult_transpose(mask), magnitudes @ mask) for mask in self._masks()]
 
     def control_curvature(self) -> Array:
         """The lumped control Hessian; zero where it has no positive diagonal."""
@@ -109,7 +117,8 @@ class ResidualNorms:
         layout, structure, blocks = self.layout, self.model.structure, self.model.blocks()
         keep = 1.0 * ~structure.dirichlet
         y, p = np.abs(point.z[layout.y]), np.abs(point.z[layout.p])
-        A, H = (self._remember(name, getattr(blocks, name), self._sums) for name in ("A", "Lyy"))
+        A = self._remember("A", blocks.A, self._sums)
+        H = self._remember("Lyy", blocks.Lyy, self._column_sums)
 
         c = point.residual[layout.p]
         errors = np.abs(structure.orthogonal(c * keep, transpose=True))
@@ -123,7 +132,7 @@ class ResidualNorms:
         errors = np.abs(structure.orthogonal(adjoint * keep))
         if rounding is not None:
             errors = np.maximum(errors - ROUNDING * rounding[layout.y], 0)
-        data = [h[0] @ y for h in H]
+        data = [h @ y for h in H]
         return {
             "state": state,
             "adjoint": self._equation("adjoint", errors, terms, [a[1] for a in A], p, data),
@@ -173,29 +182,41 @@ class ResidualNorms:
         gradient whose sign is certain moves the control. ``through_state`` is the size of what
         cancels in the adjoint's part of the gradient.
         """
-        layout, box, lift = self.layout, self.model.box, self.model.structure.lift
-        u, p, blocks = point.z[layout.u], np.abs(point.z[layout.p]), self.model.blocks()
-        sizes = np.abs(point.gradient[layout.u]) + self._same("B", blocks.B).mult_transpose(p)
-        boundary = np.zeros(layout.states)
-        if rounding is not None:
-            sizes, boundary = sizes + rounding[layout.u], rounding[layout.y]
-        if not lift.is_zero:
-            boundary = boundary + self._same("|A|", blocks.A).mult_transpose(p)
-            sizes += self._same("lift", lift).mult_transpose(boundary)
-        reach = sizes / curvature
+        layout, box = self.layout, self.model.box
+        u, sizes = point.z[layout.u], self._gradient_sizes(point, rounding)
+        mass = box.mass * box.used
+
+        def squares(values: Array) -> list[float]:
+            return [mass[span] @ values[span] ** 2 for span in self._controls]
+
+        reach = squares(sizes / curvature)
         sizes *= ROUNDING
         if through_state is not None:
             sizes += ROUNDING_OF_SOLVES * through_state
         distance = box.project(u, gradient + sizes, curvature) - u
         np.maximum(distance, u - box.project(u, gradient - sizes, curvature), out=distance)
         np.maximum(distance, 0, out=distance)
-        mass, inside, worst = box.mass * box.used, box.clip(u), 0.0
-        for number, span in enumerate(self._controls):
-            squares = np.array([mass[span] @ v[span] ** 2 for v in (distance, inside, reach)])
-            error, scale, step = np.sqrt(self.ranks.comm.allreduce(squares))
+        norms = np.sqrt(
+            self.ranks.comm.allreduce(np.array([squares(distance), squares(box.clip(u)), reach]))
+        )
+        worst = 0.0
+        for number, (error, scale, step) in enumerate(norms.T):
             scale += AT_ZERO * min(self._first_size(("size", number), scale), step)
             worst = max(worst, self._relative(("control", number), error, scale or error))
         return float(worst)
+
+    def _gradient_sizes(self, point: Point, rounding: Array | None) -> Array:
+        """The sizes of the terms that make up the controls' gradient."""
+        layout, blocks, lift = self.layout, self.model.blocks(), self.model.structure.lift
+        p, sizes = np.abs(point.z[layout.p]), np.abs(point.gradient[layout.u])
+        self._same("B", blocks.B).add_product(p, sizes, transpose=True)
+        if rounding is not None:
+            sizes += rounding[layout.u]
+        if not lift.is_zero:
+            boundary = self._same("|A|", blocks.A).mult_transpose(p)
+            boundary += 0.0 if rounding is None else rounding[layout.y]
+            sizes += self._same("lift", lift).mult_transpose(boundary)
+        return sizes
 
     def _same(self, name: str, matrix: Matrix) -> Matrix:
         return self._remember(name, matrix, lambda magnitudes: magnitudes)

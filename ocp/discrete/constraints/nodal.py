@@ -67,6 +67,9 @@ class NodalConstraint(DiscreteConstraint):
         diagonal = self.derivative_transpose(stiffness(np.ones(self.weights.size)))
         return Curvature(Diagonal(self.ranks, diagonal[self.layout.y].copy()))
 
+    def rounding(self, z: Array, values: Array, gamma: Array) -> Array:
+        return self.derivative_transpose(gamma * np.abs(values))
+
     def reported(self, multiplier: Array) -> fd.Function:
         return write(fd.Function(self.space), multiplier)
 

@@ -27,6 +27,11 @@ def _with_all_uses(problem: Statement) -> Statement:
     return replace(plain, cost=Cost(form, problem.sparsity))
 
 
+def _shared(values: Array, twin: Array) -> Array:
+    """The entries of ``values``, in the memory of ``twin`` if they are the same."""
+    return twin if np.array_equal(values.ravel(), twin) else values.ravel()
+
+
 class TimeBounds(ControlBounds):
     """A steady control must meet the bounds of every step. Masses hold the steps' lengths."""
 
@@ -62,17 +67,19 @@ class TimeBounds(ControlBounds):
         columns = map(side_by_side, zip(*found, strict=True))
         self.lower = stacking.controls(next(columns), np.max)
         self.upper = stacking.controls(next(columns), np.min)
-        self.l1 = stacking.controls(next(columns) * stacking.weights)
+        weights = next(columns)
+        self.sparse, self.l1 = self.ranks.any(weights), np.zeros(self.lower.size)
+        if self.sparse:
+            self.l1 = stacking.controls(weights * stacking.weights)
         self._intervals = {}
         for constraint in self.constraints:
             lower, upper = next(columns), next(columns)
             if stacking.steady[self.owner(constraint)]:
                 lower, upper = lower.max(axis=1), upper.min(axis=1)
-            self._intervals[constraint] = lower.ravel(), upper.ravel()
+            self._intervals[constraint] = _shared(lower, self.lower), _shared(upper, self.upper)
         if self.ranks.any(self.lower > self.upper):
             raise ProblemError(
                 "Bounds: a steady control's lower bound at one time exceeds its upper bound at "
                 "another; widen them, or let the control change in time"
             )
         self.free = self.used & (self.lower < self.upper)
-        self.sparse = self.ranks.any(self.l1)

@@ -207,14 +207,21 @@ class TimeModel(Model):
             )
             self._checked = A
 
+    def start(self) -> Array:
+        """A state of zero gives way to the initial one."""
+        start, y = super().start(), self.stacking.step_layout.y
+        if not self.ranks.any(start[y]):
+            start[y] = initial_state(self.problem)
+        return start
+
+    def iterate_of(self, start: Array) -> Array:
+        stacking, step = self.stacking, self.stacking.step_layout
+        controls = stacking.constant_controls(start[step.u])
+        return self.layout.join(start[step.y].repeat(stacking.steps), controls)
+
     def read(self) -> Array:
-        """What the Functions hold, at every step. A state of zero gives way to the initial one."""
-        problem, stacking = self.problem, self.stacking
-        state = read(problem.state)
-        if not self.ranks.any(state):
-            state = initial_state(problem)
-        controls = stacking.constant_controls(np.concatenate([read(u) for u in problem.controls]))
-        return self.layout.join(state.repeat(stacking.steps), controls)
+        """The start, at every step."""
+        return self.iterate_of(self.start())
 
     def histories(self, z: Array) -> list[Array]:
         """For each of ``functions``, a column for each step; just one for a steady control."""

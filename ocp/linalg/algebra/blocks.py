@@ -29,21 +29,22 @@ class Blocks:
         Luu = self.Luu if Du is None else self.Luu + Diagonal(ranks, Du)
         return replace(self, Lyy=Lyy, Luu=Luu)
 
-    def hessian(self, layout: Layout, d: Array) -> Array:
-        """The Hessian blocks applied to the state and control of ``d``."""
+    def hessian(self, layout: Layout, d: Array, image: Array | None = None) -> Array:
+        """The Hessian blocks applied to the state and control of ``d``, added to ``image``."""
         dy, du = d[layout.y], d[layout.u]
-        image = layout.join(self.Lyy @ dy, self.Luu @ du)
-        if not self.Lyu.is_zero:
-            image[layout.y] += self.Lyu @ du
-            image[layout.u] += self.Lyu.mult_transpose(dy)
+        image = np.zeros(layout.size) if image is None else image
+        self.Lyy.add_product(dy, image[layout.y])
+        self.Luu.add_product(du, image[layout.u])
+        self.Lyu.add_product(du, image[layout.y])
+        self.Lyu.add_product(dy, image[layout.u], transpose=True)
         return image
 
-    def apply(self, layout: Layout, d: Array) -> Array:
-        """The whole saddle-point matrix applied to ``d``."""
-        image = self.hessian(layout, d)
-        image[layout.y] += self.A.mult_transpose(d[layout.p])
-        image[layout.u] += self.B.mult_transpose(d[layout.p])
-        image[layout.p] = self.A @ d[layout.y] + self.B @ d[layout.u]
+    def apply(self, layout: Layout, d: Array, image: Array | None = None) -> Array:
+        """The same for the whole saddle-point matrix."""
+        image = self.hessian(layout, d, image)
+        for block, part in ((self.A, layout.y), (self.B, layout.u)):
+            block.add_product(d[layout.p], image[part], transpose=True)
+            block.add_product(d[part], image[layout.p])
         return image
 
 
@@ -82,6 +83,10 @@ class Structure:
 
     def __post_init__(self) -> None:
         self.transpose_nullspace = self.transpose_nullspace or self.nullspace
+
+    def in_space(self, A: Matrix) -> tuple[Structure, Matrix]:
+        """The structure and the state operator on the mesh alone: in time, the last step's."""
+        return self, A
 
     def extend(self, d: Array) -> Array:
         """Set the Dirichlet entries of a step from its controls, in place."""

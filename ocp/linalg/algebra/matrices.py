@@ -57,6 +57,11 @@ class Matrix:
     def mult_transpose(self, x: Array) -> Array:
         return np.zeros(self.shape[1])
 
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        """Add the product with ``x`` to ``image``, which spares a long vector where it can."""
+        if not self.is_zero:
+            image += self.mult_transpose(x) if transpose else self.mult(x)
+
     def diagonal(self) -> Array:
         return np.zeros(self.shape[0])
 
@@ -73,6 +78,10 @@ class Matrix:
     def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
         """``scaled``, for a result that is mostly applied to vectors."""
         return self.scaled(left, right)
+
+    def rows(self, rows: Array) -> Matrix:
+        """These own rows, with all columns."""
+        return Sparse.selection(self.ranks, rows, self.shape[0]) @ self
 
     def restricted(self, rows: Array, columns: Array) -> Matrix:
         """The block of these own rows and columns, whose numbers must ascend."""
@@ -157,7 +166,8 @@ class Diagonal(Matrix):
     def mult(self, x: Array) -> Array:
         return self.values * x
 
-    mult_transpose = mult
+    def mult_transpose(self, x: Array) -> Array:
+        return self.mult(x)
 
     def diagonal(self) -> Array:
         return self.values
@@ -170,6 +180,11 @@ class Diagonal(Matrix):
     def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
         values = self.values if left is None else left * self.values
         return Diagonal(self.ranks, values if right is None else values * right)
+
+    def restricted(self, rows: Array, columns: Array) -> Matrix:
+        if rows is not columns:
+            return super().restricted(rows, columns)
+        return Diagonal(self.ranks, self.values[rows]).simplified()
 
     def simplified(self) -> Matrix:
         return self if self.ranks.any(self.values) else Matrix(self.ranks, self.shape)

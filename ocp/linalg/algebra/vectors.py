@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,8 +14,14 @@ from numpy.typing import ArrayLike, NDArray
 from .native import Native
 
 Array = NDArray[Any]
+RightSide = Array | Callable[[], Array]  # a function makes it anew, so that no copy need be kept
 EPS = float(np.finfo(float).eps)
 INDEPENDENT = 1e-10  # the share of its length that a vector must add to a span
+
+
+def fresh(rhs: RightSide) -> Array:
+    """The values of a right side, in an array that may be overwritten."""
+    return rhs() if callable(rhs) else rhs.copy()
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,8 @@ class Layout:
         self.x = slice(0, states + controls)
 
     def join(self, y: ArrayLike = 0.0, u: ArrayLike = 0.0, p: ArrayLike = 0.0) -> Array:
-        z = np.empty(self.size)
-        z[self.y], z[self.u], z[self.p] = y, u, p
+        z = np.zeros(self.size)  # whose pages take no memory until they are written to
+        for span, part in ((self.y, y), (self.u, u), (self.p, p)):
+            if np.ndim(part) or part:
+                z[span] = part
         return z

@@ -42,7 +42,7 @@ class Iteration:
     def __init__(self, ranks: Ranks, operator: Operator, options: Options) -> None:
         self.ranks, self.operator, self.options = ranks, proxy(operator), options
         self.count = 0  # steps of the last solve
-        self._manager = options.manager({})
+        self._manager = options.manager({"ksp_converged_use_initial_residual_norm": None})
         self._brief = not options.names("ksp_type", "ksp_gmres_restart")
         self.reset()
 
@@ -50,22 +50,32 @@ class Iteration:
         """Give Richardson steps another chance."""
         self._quick = not self.options.names(*METHOD_OPTIONS)
 
+    def release(self) -> None:
+        """Free the KSPs' vectors. The next solve makes new ones."""
+        for name in ("_richardson", "_krylov"):
+            if ksp := vars(self).pop(name, None):
+                ksp.destroy()
+
     def solve(self, rhs: Array, rtol: float, exact: bool) -> Array | None:
-        """The solution, or None if the iteration fails. ``exact`` describes the preconditioner."""
+        """The solution, or None if the iteration fails. ``exact`` describes the preconditioner.
+
+        ``rhs`` is overwritten.
+        """
         self.count, unit = 0, self.operator.unit
         rtol = min(rtol, EXACT_RTOL) if exact else rtol
         rtol = float(str(self.options.given.get("ksp_rtol", rtol)))
+        b, x = unit.multiply(rhs, rhs), np.zeros(rhs.size)
         with self._manager.inserted_options():
-            scaled = self._gmres(unit * rhs, rtol) if exact else self._verified(unit * rhs, rtol)
-        return None if scaled is None else np.multiply(scaled, unit, out=scaled)
+            solved = self._gmres(b, x, rtol) if exact else self._verified(b, x, rtol)
+        return unit.multiply(x, x) if solved else None
 
-    def _verified(self, b: Array, rtol: float) -> Array | None:
-        """The scaled solution, with both its estimated error and its true residual small."""
+    def _verified(self, b: Array, x: Array, rtol: float) -> bool:
+        """Solve until both the estimated error and the true residual are small."""
         norm = self.ranks.norm
         allowed = max(RESIDUAL_SLACK * rtol, RESIDUAL_FLOOR) * norm(b)
-        x, residual, tolerance = np.zeros(b.size), b, rtol
+        tolerance, begun = rtol, False
         if not allowed:
-            return x
+            return True
         if self._quick:
             test = _RichardsonTest(rtol, allowed)
             self._richardson.setConvergenceTest(test)
@@ -73,51 +83,45 @@ class Iteration:
             self._run(self._richardson, b, x)
             self.count += 1  # the test adds the last correction
             if test.converged:
-                return x
-            self._quick, tolerance = False, test.remaining
-            del self._richardson  # with its vectors
-            if tolerance == rtol:
-                x.fill(0)
-            else:
-                residual = self._residual(b, x)
+                return True
+            self._quick, tolerance, begun = False, test.remaining, test.remaining != rtol
+            self.release()
         for _ in range(REFINEMENTS):
-            if (correction := self._gmres(residual, tolerance)) is None:
-                return None
-            x, ksp = np.add(correction, x, out=correction), self._krylov
+            if not self._gmres(b, x, tolerance, begun):
+                return False
+            ksp = self._krylov
             if ksp.getConvergedReason() == Reason.CONVERGED_ATOL:
-                return x
-            residual = self._residual(b, x)
+                return True
             estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
             error = ksp.getResidualNorm() * estimated
-            if error <= ERROR_SLACK * rtol * norm(x) and norm(residual) <= allowed:
-                return x
-            tolerance = max(rtol, REFINEMENT_RTOL)
-        return None
+            if error <= ERROR_SLACK * rtol * norm(x) and norm(self._residual(b, x)) <= allowed:
+                return True
+            tolerance, begun = max(rtol, REFINEMENT_RTOL), True
+        return False
 
     def _residual(self, b: Array, x: Array) -> Array:
         unit = self.operator.unit
-        image = self.operator.multiply(unit * x)
-        image *= unit
-        return np.subtract(b, image, out=image)
+        image = self.operator.multiply(unit.multiply(x, np.empty(x.size)))
+        return np.subtract(b, unit.multiply(image, image), out=image)
 
-    def _gmres(self, b: Array, rtol: float) -> Array | None:
-        """A solve by GMRES, or by the ``ksp_type`` that is given."""
-        ksp, x = self._krylov, np.zeros(b.size)
-        ksp.setTolerances(rtol=rtol)
+    def _gmres(self, b: Array, x: Array, rtol: float, begun: bool = False) -> bool:
+        """GMRES, or the ``ksp_type`` that is given. If ``begun``, it cuts the error of ``x``."""
+        ksp = self._krylov
+        ksp.setTolerances(rtol=rtol), ksp.setInitialGuessNonzero(begun)
         if self._brief and ksp.max_it > 2 * BRIEF:
             most, strict = ksp.max_it, ksp.getErrorIfNotConverged()
             ksp.setTolerances(max_it=2 * BRIEF), ksp.setErrorIfNotConverged(False)
+            ksp.setConvergenceHistory(2 * BRIEF + 3, reset=True)
             self._run(ksp, b, x)
             ksp.setTolerances(max_it=most), ksp.setErrorIfNotConverged(strict)
             if ksp.getConvergedReason() < 0:
-                self._brief = False
+                self._brief, norms = False, ksp.getConvergenceHistory()
                 ksp.setGMRESRestart(RESTART)
-                ksp.setInitialGuessNonzero(True)
-                self._run(ksp, b, x)
-                ksp.setInitialGuessNonzero(False)
+                gain = norms[-1] / norms[0] if norms.size and norms[0] > norms[-1] > 0 else 1.0
+                return self._gmres(b, x, min(rtol / gain, 0.9), True)
         else:
             self._run(ksp, b, x)
-        return x if ksp.getConvergedReason() > 0 and np.isfinite(self.ranks.sum(x)) else None
+        return ksp.getConvergedReason() > 0 and bool(np.isfinite(self.ranks.sum(x)))
 
     def _run(self, ksp: PETSc.KSP, b: Array, x: Array) -> None:
         vecs = [PETSc.Vec().createWithArray(values, comm=self.ranks.comm) for values in (b, x)]

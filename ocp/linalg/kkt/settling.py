@@ -47,13 +47,14 @@ class Settling:
 
     @staticmethod
     def suits(structure: Structure, blocks: Blocks) -> bool:
+        space, A = structure.in_space(blocks.A)
         return (
-            structure.elliptic
+            space.elliptic
             and structure.lift.is_zero
             and blocks.Lyu.is_zero
             and not structure.ranks.any(structure.parameters)
             and has_own_nodes(blocks.B)
-            and relaxes_well([blocks.A], structure.block_size == 1)
+            and relaxes_well([A], space.block_size == 1)
         )
 
     def __init__(self, structure: Structure, blocks: Blocks) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,8 +11,27 @@ from petsc4py import PETSc
 from ..algebra.vectors import Array
 
 
+class Scaling:
+    """A diagonal matrix in consecutive parts, each an array or one number for its ``length``."""
+
+    def __init__(self, parts: Sequence[Array | float], lengths: Sequence[int]) -> None:
+        ends = np.cumsum(lengths).tolist()
+        self._parts = list(zip(map(slice, [0, *ends], ends), parts, strict=True))
+        self.size = ends[-1]
+
+    def multiply(self, x: Array, out: Array) -> Array:
+        for span, factor in self._parts:
+            np.multiply(x[span], factor, out=out[span])
+        return out
+
+    def divide(self, x: Array, out: Array) -> Array:
+        for span, factor in self._parts:
+            np.divide(x[span], factor, out=out[span])
+        return out
+
+
 class Operator(Protocol):
-    unit: Array  # the size of each unknown in which errors are measured
+    unit: Scaling  # the size of each unknown in which errors are measured
 
     def multiply(self, d: Array) -> Array: ...
     def precondition(self, residual: Array) -> Array: ...
@@ -26,8 +46,7 @@ class ScaledMatrix:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         unit, image = self.operator.unit, y.array
-        np.multiply(unit, x.array_r, out=image)
-        np.multiply(unit, self.operator.multiply(image), out=image)
+        unit.multiply(self.operator.multiply(unit.multiply(x.array_r, image)), image)
 
 
 class ScaledPreconditioner:
@@ -39,8 +58,7 @@ class ScaledPreconditioner:
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         unit, step, self.latest = self.operator.unit, y.array, (x, y)
-        np.divide(x.array_r, unit, out=step)
-        np.divide(self.operator.precondition(step), unit, out=step)
+        unit.divide(self.operator.precondition(unit.divide(x.array_r, step)), step)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:

@@ -17,12 +17,13 @@ from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, RankOne, Structure
 from ..algebra.matrices import Matrix, Sparse
-from ..algebra.vectors import Array
+from ..algebra.vectors import Array, RightSide, fresh
 from ..errors import LinearSolveError, TooHard
 from ..options import Options, Parameters
 from .border import Border
 from .elimination import Elimination
 from .krylov import Iteration
+from .shell import Scaling
 
 
 class NewtonSystem:
@@ -130,9 +131,15 @@ class NewtonSystem:
         self._border = border = Border(self.ranks, masked, corner, core.apply)
 
         units = core.units
-        unit = layout.join(units.state, units.control(core.controls.diagonal), units.adjoint)
-        extra = [1 / (self.ranks.norm(solved / unit) or 1.0) for solved in border.solved]
-        self.unit = self._packed(unit, np.array(extra))
+        parts: list[Array | float] = [
+            units.state,
+            units.control(core.controls.diagonal),
+            units.adjoint,
+        ]
+        unit = Scaling(parts, lengths := [layout.states, layout.controls, layout.states])
+        sizes = [self.ranks.norm(unit.divide(solved, solved.copy())) for solved in border.solved]
+        extra = self._packed(np.zeros(0), np.array([1 / (size or 1.0) for size in sizes]))
+        self.unit = Scaling([*parts, extra], [*lengths, extra.size])
 
     def convex(self) -> bool:
         """Whether the Hessian is positive on the steps that keep the linearised equation."""
@@ -158,32 +165,39 @@ class NewtonSystem:
 
     @PETSc.Log.EventDecorator("ocp.krylov")
     def solve(
-        self, rhs: Array, rtol: float = 1e-10, move: Array | None = None, insist: bool = True
+        self, rhs: RightSide, rtol: float = 1e-10, move: Array | None = None, insist: bool = True
     ) -> Array:
         """The step for ``rhs``. Held controls change by ``move``, or not at all.
 
         Unless ``insist``, multigrid's failure raises ``TooHard`` in place of a factorisation.
         """
+        moves = move is not None and self.ranks.any((move != 0) & ~self._free)
+        move = move if moves else None
+        while (solution := self._iterate(self._right_side(rhs, move), rtol)) is None:
+            self._fall_back(insist or self.exact)
+        step, values = self._unpacked(solution)
+        for vector, value in zip(self._dense, values, strict=False):
+            step += value * vector
+        if move is not None:
+            np.copyto(step[self.layout.u], move, where=~self._free)
+        return self.structure.extend(step)
+
+    def _right_side(self, source: RightSide, move: Array | None) -> Array:
+        """That of the unknowns and the border, once the held controls have moved."""
         layout, structure = self.layout, self.structure
-        given = None
-        if move is not None and self.ranks.any(move := np.where(self._free, 0.0, move)):
-            given = structure.extend(layout.join(u=move))
-        rhs = rhs.copy() if given is None else rhs - self._blocks.apply(layout, given)
+        rhs, products = fresh(source), [0.0] * len(self._terms)
+        if move is not None:
+            back = structure.extend(layout.join(u=np.where(self._free, 0.0, -move)))
+            self._blocks.apply(layout, back, rhs)
+            products = [self.ranks.dot(term.vector, back) for term in self._terms]
         structure.reduce(rhs)
-        extra = [self.ranks.dot(vector, rhs) for vector in self._dense]
-        extra += [0.0 if given is None else -self.ranks.dot(t.vector, given) for t in self._terms]
+        extra = [self.ranks.dot(vector, rhs) for vector in self._dense] + products
         extra += [0.0] * (2 * len(structure.nullspace))
         rhs *= self._mask
         packed = self._packed(rhs, np.array(extra))
         if not np.isfinite(self.ranks.sum(packed)):
             raise LinearSolveError("the residual is not finite")
-        while (solution := self._iterate(packed, rtol)) is None:
-            self._fall_back(insist or self.exact)
-        step, values = self._unpacked(solution)
-        for vector, value in zip(self._dense, values, strict=False):
-            step += value * vector
-        structure.extend(step)
-        return step if given is None else np.add(step, given, out=step)
+        return packed
 
     def _iterate(self, rhs: Array, rtol: float) -> Array | None:
         key, core = (self._fallback is not None, self._border.size), self._core

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -9,11 +11,16 @@ from ..algebra.matrices import Matrix, Sparse
 from ..algebra.vectors import Array, Ranks
 
 
+class Ghosted(Protocol):
+    size: int  # of own nodes
+    ghosts: Array  # the global numbers of other ranks' nodes, which follow them
+
+
 class Pairs:
     """Two numbers for each own node, and after them for the other ranks' nodes ``ghosts``."""
 
     def __init__(self, ranks: Ranks, size: int, ghosts: Array) -> None:
-        self.ghosts = ghosts
+        self.size, self.ghosts = size, ghosts
         self.all = np.zeros((size + ghosts.size, 2))
         self.own = self.all[:size]
         self._vec = None
@@ -50,8 +57,6 @@ class LocalRows:
             self._numbers = -1 - columns[self._foreign]
         self.ghosts = np.unique(self._numbers)
 
-    def number_for(self, vector: Pairs) -> None:
+    def number_for(self, vector: Ghosted) -> None:
         """Let the other ranks' columns point at the vector's ghosts."""
-        self._columns[self._foreign] = len(vector.own) + np.searchsorted(
-            vector.ghosts, self._numbers
-        )
+        self._columns[self._foreign] = vector.size + np.searchsorted(vector.ghosts, self._numbers)

@@ -5,12 +5,13 @@ It coarsens in space alone, and its smoother solves for the whole history of one
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.matrices import ROUNDING, Diagonal, Matrix, Sparse
+from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldPC
@@ -20,58 +21,67 @@ from ..multigrid.grids import COINCIDENT, with_unit_rows
 from ..options import Options
 from .cylinder import Cylinder
 from .matrices import Evolution
-from .rows import Rows
+from .rows import Histories, Rows, local_rows
 
 COARSEST = 40  # nodes whose cylinder is left to MUMPS
 SWEEPS = 2  # before the coarse correction, and again after it
 # Levels of so few nodes cost little, and aggregation serves them poorly, so their cycle repeats.
 SMALL, REPEATS = 500, 2
+# A coarser level misplaces the edge of the region where a penalty is stiff. So many layers of nodes
+# on each side of it get so many further sweeps.
+INTERFACE_WIDTH, INTERFACE_SWEEPS = 3, 4
+
+
+def _stretches(marked: Array) -> Array:
+    """Each run of marked steps as a C struct Stretch."""
+    nodes, steps = np.nonzero(np.diff(marked, prepend=False, append=False))
+    return np.column_stack([nodes[::2], steps[::2], steps[1::2]])
 
 
 class _Level:
     """``A y = K y_k + mass (y_k − y_{k−1})`` on one mesh, and the way to the next."""
 
     def __init__(self, K: Matrix, mass: Array, P: Matrix, steps: int) -> None:
-        self.native, self.shape = K.ranks.native, (mass.size, steps)
-        self.down, self.up, sizes = Rows(P.T), Rows(P), abs(P)
+        self.ranks, self.shape = K.ranks, (mass.size, steps)
+        self.up, self._links, sizes = Rows(P), Rows(abs(K)), abs(P)
         self.lump = Rows(sizes.scaled(sizes @ np.ones(P.shape[1])).T)  # row sums of PᵀDP
-        self._K, self._Kt, self._diagonals = Rows(K), Rows(K.T), (K.diagonal() + mass, mass)
-        self._csr: list[Array] = []
-        for rows in (self._K, self._Kt):
-            own = rows.own.copy()
-            own.setdiag(0)
-            diagonal = np.abs(K.diagonal()).repeat(np.diff(own.indptr))
-            own.data[np.abs(own.data) <= ROUNDING * diagonal] = 0  # right angles give many
-            own.eliminate_zeros()
-            self._csr += [own.indptr.astype(np.int32), own.indices.astype(np.int32), own.data]
+        self._rows, self._halo = local_rows([K, K.T], square=True)
+        self._diagonals = K.diagonal() + mass, mass
+        self._whole, self._work = _stretches(np.ones(self.shape, bool)), np.empty(3 * steps)
         self.nodes = K.ranks.sum(mass.size)
-        self._shared = K.ranks.comm.size > 1
 
     def update(self, h: Array, c: Array) -> None:
-        self._h, self._c, self._factors = h, c, np.empty((2, *self.shape))
-        self.native("history_factor", *self.shape, *self._diagonals, h, c, *self._factors)
+        self._arrays: tuple[Array, ...] = ()  # the old ones' memory goes first
+        self._arrays = *self._diagonals, h, c, np.empty(self.shape), np.empty(self.shape)
+        addresses = [part.addresses for part in self._rows], [a.ctypes.data for a in self._arrays]
+        self._struct = np.append(*addresses)  # a C struct Parabolic
+        self.ranks.native("history_factor", self._struct, *self.shape)
+        self._plan = [self._whole] * SWEEPS
+        if self.ranks.any(stiff := h * c > self._diagonals[0][:, None] ** 2):
+            near = [stiff, ~stiff]
+            for _ in range(INTERFACE_WIDTH):
+                near = [self._links @ side > 0 for side in near]
+            self._plan[:0] = [_stretches(near[0] & near[1])] * INTERFACE_SWEEPS
 
-    def _local(self, rhs: Sequence[Array], x: Sequence[Array]) -> tuple[Array, Array]:
-        """The right sides, less the terms of the other ranks' nodes."""
-        if not self._shared:
-            return rhs[0], rhs[1]
-        return (
-            self._Kt.add_others(x[1], rhs[0].copy(), -1.0),
-            self._K.add_others(x[0], rhs[1].copy(), -1.0),
-        )
+    def cycle(self, rhs: Sequence[Array], x: Sequence[Array], below: Callable[..., None]) -> None:
+        """Improve ``x`` in place. ``below`` does so on the next level down."""
+        y, p = (Histories(self._halo, part) for part in x)
+        self._smooth(rhs, y, p)
+        shape = self.up.halo.size, self.shape[1]
+        coarse = [Histories(self.up.halo, np.zeros(shape)) for _ in x]
+        structs = [part.struct for part in (y.share(), p.share(), *coarse)]
+        P = self.up.local.addresses
+        self.ranks.native("history_restrict", self._struct, P, *rhs, *structs, self._work)
+        corrections = [np.zeros(shape) for _ in x]
+        below([part.collect() for part in coarse], corrections)
+        for part, correction in zip(x, corrections, strict=True):
+            self.up.add_product(correction, part)
+        self._smooth(rhs, y, p)
 
-    def smooth(self, rhs: Sequence[Array], x: Sequence[Array], backward: bool) -> None:
-        fixed = *self.shape, int(backward), *self._csr, *self._diagonals, self._c, *self._factors
-        for _ in range(SWEEPS):
-            self.native(
-                "history_sweep", *fixed, *self._local(rhs, x), *x, np.empty(2 * self.shape[1])
-            )
-
-    def residual(self, rhs: Sequence[Array], x: Sequence[Array]) -> list[Array]:
-        left = [np.empty(self.shape) for _ in x]
-        fixed = (*self._csr, *self._diagonals, self._h, self._c)
-        self.native("history_residual", *self.shape, *fixed, *self._local(rhs, x), *x, *left)
-        return left
+    def _smooth(self, rhs: Sequence[Array], y: Histories, p: Histories) -> None:
+        for stretches in self._plan:
+            where, x = (len(stretches), stretches), (y.share().struct, p.share().struct)
+            self.ranks.native("history_sweep", self._struct, *where, *rhs, *x, self._work)
 
 
 class HistoryCycle:
@@ -116,23 +126,18 @@ class HistoryCycle:
         H, C = (Diagonal(self.ranks, values.ravel()) for values in (h, c))
         self._coarsest.update(H, self._A, C, units)
 
-    def apply(self, y: Array, p: Array) -> tuple[Array, Array]:
-        dy, dp = self._cycle(0, [part.reshape(-1, self.steps) for part in (y, p)])
-        return dy.ravel(), dp.ravel()
+    def apply(self, rhs: Sequence[Array], x: Sequence[Array]) -> None:
+        """Improve the state and adjoint ``x`` in place."""
+        self._cycle(0, *([part.reshape(-1, self.steps) for part in pair] for pair in (rhs, x)))
 
-    def _cycle(self, depth: int, rhs: Sequence[Array]) -> list[Array]:
+    def _cycle(self, depth: int, rhs: Sequence[Array], x: Sequence[Array]) -> None:
         if depth == len(self._levels):
-            solved = self._coarsest.apply(rhs[0].ravel(), rhs[1].ravel())
-            return [part.reshape(rhs[0].shape) for part in solved]
+            for part, solved in zip(x, self._coarsest.apply(*map(np.ravel, rhs)), strict=True):
+                part[:] = solved.reshape(part.shape)
+            return
         level = self._levels[depth]
-        x = [np.zeros(level.shape) for _ in rhs]
         for _ in range(REPEATS if depth and level.nodes <= SMALL else 1):
-            level.smooth(rhs, x, backward=False)
-            coarse = self._cycle(depth + 1, [level.down @ part for part in level.residual(rhs, x)])
-            for part, correction in zip(x, coarse, strict=True):
-                part += level.up @ correction
-            level.smooth(rhs, x, backward=True)
-        return x
+            level.cycle(rhs, x, partial(self._cycle, depth + 1))
 
     def excess_negatives(self) -> int:
         return 0  # it is used only for Hessians with convex signs

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..algebra.blocks import Structure
+from ..algebra.matrices import Matrix
+from .matrices import Evolution
 from .scheme import Scheme
 
 
@@ -12,6 +14,10 @@ from .scheme import Scheme
 class Cylinder(Structure):
     step: Structure  # of one time step
     scheme: Scheme
+
+    def in_space(self, A: Matrix) -> tuple[Structure, Matrix]:
+        assert isinstance(A, Evolution)
+        return self.step, A.block(-1)
 
     def factorisation_work(self) -> float:
         """Nested dissection's operations, up to a factor: unknowns times a power of a separator."""

@@ -28,11 +28,10 @@ def stepwise(blocks: Sequence[Matrix], weights: Array) -> Matrix:
     ranks, (rows, columns), steps = blocks[0].ranks, blocks[0].shape, len(blocks)
     if all(block.is_zero for block in blocks):
         return Matrix(ranks, (rows * steps, columns * steps))
-    if not any(isinstance(block, Sparse) for block in blocks):
-        own = blocks[:1] if is_repeated(blocks) else blocks
-        return Diagonal(ranks, (np.column_stack([b.diagonal() for b in own]) * weights).ravel())
     if is_repeated(blocks):
-        return Repeated(blocks[0], weights)
+        return (Repeated if isinstance(blocks[0], Sparse) else RepeatedDiagonal)(blocks[0], weights)
+    if not any(isinstance(block, Sparse) for block in blocks):
+        return Diagonal(ranks, (np.column_stack([b.diagonal() for b in blocks]) * weights).ravel())
     return Sparse(ranks, _formed(blocks, weights))
 
 
@@ -61,7 +60,39 @@ def difference_matrix(ranks: Ranks, entries: int, bands: Array) -> Sparse:
     return Sparse.from_csr(ranks, own.shape, (own.indptr, own.indices + first, own.data))
 
 
-class Repeated(Sparse):
+class _Accumulating(Matrix):
+    """A matrix whose products all come from ``add_product``."""
+
+    def mult(self, x: Array) -> Array:
+        self.add_product(x, image := np.zeros(self.shape[0]))
+        return image
+
+    def mult_transpose(self, x: Array) -> Array:
+        self.add_product(x, image := np.zeros(self.shape[1]), transpose=True)
+        return image
+
+
+class RepeatedDiagonal(_Accumulating, Diagonal):
+    """``block ⊗ diag(weights)`` for a diagonal block."""
+
+    def __init__(self, block: Matrix, weights: Array) -> None:
+        Matrix.__init__(self, block.ranks, (block.shape[0] * weights.size,) * 2)
+        self.block, self.weights = block, weights
+
+    @property
+    def values(self) -> Array:  # type: ignore[override]
+        return np.outer(self.block.diagonal(), self.weights).ravel()
+
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        factors = np.ascontiguousarray(self.block.diagonal()), self.weights
+        sizes = (factor.size for factor in factors)
+        self.ranks.native("history_scale", *sizes, *factors, np.ascontiguousarray(x, float), image)
+
+    def __abs__(self) -> Matrix:
+        return RepeatedDiagonal(abs(self.block), np.abs(self.weights))
+
+
+class Repeated(_Accumulating, Sparse):
     """``block ⊗ diag(weights)``."""
 
     def __init__(self, block: Matrix, weights: Array) -> None:
@@ -77,16 +108,23 @@ class Repeated(Sparse):
     def _rows(self) -> Rows:
         return Rows(self.block)
 
-    def mult(self, x: Array) -> Array:
-        image = self._rows @ np.asarray(x, float).reshape(-1, self.weights.size)
-        image *= self.weights
-        return image.ravel()
-
-    def mult_transpose(self, x: Array) -> Array:
-        return self.T.mult(x)
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        if transpose:
+            return self.T.add_product(x, image)
+        self._rows.add_product(x.reshape(-1, self.weights.size), image, self.weights)
 
     def diagonal(self) -> Array:
         return np.outer(self.block.diagonal(), self.weights).ravel()
+
+    def rows(self, rows: Array) -> Matrix:
+        nodes, steps = np.divmod(rows, self.weights.size)
+        pointers, columns, values = self.block.rows(nodes).csr()
+        steps = steps.repeat(np.diff(pointers))
+        csr = pointers, columns * self.weights.size + steps, values * self.weights[steps]
+        return Sparse.from_csr(self.ranks, (rows.size, self.shape[1]), csr)
+
+    def restricted(self, rows: Array, columns: Array) -> Matrix:
+        return self.rows(rows).restricted(np.arange(rows.size), columns)
 
     def transposed(self) -> Matrix:
         return Repeated(self.block.T, self.weights)
@@ -102,7 +140,7 @@ class Repeated(Sparse):
         return self if self.is_nonnegative else Repeated(abs(self.block), np.abs(self.weights))
 
 
-class Evolution(Sparse):
+class Evolution(_Accumulating, Sparse):
     """The linearised equation ``weights[k] (K[k] y_k + M[k] (rate of y)_k)`` of all steps."""
 
     def __init__(
@@ -121,20 +159,25 @@ class Evolution(Sparse):
         rates = difference_matrix(self.ranks, self.K[0].shape[0], self.bands)
         return (self._stiffness + self.mass @ rates).petsc()
 
-    def mult(self, x: Array) -> Array:
-        image = self._stiffness @ x
-        image += self.mass @ differences(self.ranks, self.bands, x)
-        return image
-
-    def mult_transpose(self, x: Array) -> Array:
-        image = self._stiffness.mult_transpose(x)
-        image += differences(self.ranks, self.bands, self.mass.mult_transpose(x), transpose=True)
-        return image
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        self._stiffness.add_product(x, image, transpose)
+        if transpose:
+            image += differences(self.ranks, self.bands, self.mass.mult_transpose(x), transpose)
+        else:
+            self.mass.add_product(differences(self.ranks, self.bands, x), image)
 
     def diagonal(self) -> Array:
         return self._stiffness.diagonal() + differences(
             self.ranks, self.bands[:1], self.mass.diagonal()
         )
+
+    def restricted(self, rows: Array, columns: Array) -> Matrix:
+        total, (pointers, numbers, values) = self._stiffness.rows(rows), self.mass.rows(rows).csr()
+        steps = numbers % self.weights.size
+        for lag, band in enumerate(self.bands):  # which is zero where it would reach before t = 0
+            csr = pointers, numbers - np.minimum(steps, lag), values * band[steps]
+            total += Sparse.from_csr(self.ranks, total.shape, csr)
+        return total.restricted(np.arange(rows.size), columns)
 
     def simplified(self) -> Matrix:
         return self

@@ -86,12 +86,17 @@ class LumpedElimination:
         self.inverse.update(np.maximum(blocks.Lyy @ keep, 0) * keep, c * keep, self.units)
 
     def apply(self, residual: Array) -> Array:
-        layout, B, step = self.layout, self._B, np.empty(residual.size)
-        source = residual[layout.p] - B @ (self.controls.lumped_inverse * residual[layout.u])
-        source[self.held] = 0
-        step[layout.y], adjoint = self.inverse.apply(residual[layout.y], self._reweighted(source))
-        step[layout.p] = self._reweighted(adjoint)
-        step[layout.u] = self.controls.solve(residual[layout.u] - B.mult_transpose(step[layout.p]))
+        layout, B, step = self.layout, self._B, np.zeros(residual.size)
+        y, u, p = (step[part] for part in (layout.y, layout.u, layout.p))
+        np.multiply(self.controls.lumped_inverse, residual[layout.u], out=u)
+        source = B @ u
+        np.subtract(residual[layout.p], source, out=source)[self.held] = 0
+        self.inverse.apply([residual[layout.y], self._reweighted(source)], [y, p])
+        del source
+        p[:] = self._reweighted(p)
+        np.negative(residual[layout.u], out=u)
+        B.add_product(p, u, transpose=True)
+        np.negative(self.controls.solve(u), out=u)
         return step
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -105,6 +110,12 @@ class MultigridSystem(NewtonSystem):
         super().__init__(structure, parameters, prefix)
         core = LumpedElimination(structure, self._options)
         self._preferred = self._core = core  # type: ignore[assignment]
+
+    def _iterate(self, rhs: Array, rtol: float) -> Array | None:
+        solution = super()._iterate(rhs, rtol)
+        for iteration in self._iterations.values():
+            iteration.release()  # the next iterate needs the memory
+        return solution
 
     def _fall_back(self, insist: bool = True) -> None:
         raise TooHard("multigrid does not converge")

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ..algebra.blocks import Blocks, RankOne
 from ..algebra.matrices import Diagonal, Sparse
 from ..algebra.memo import Memo
-from ..algebra.vectors import Array
+from ..algebra.vectors import Array, RightSide, fresh
 from ..errors import LinearSolveError, TooHard
 from ..kkt.control_hessian import ControlHessian
 from ..options import Options
@@ -149,8 +149,8 @@ class ReducedSystem:
         reason = self._cg(probe, PROBING_RTOL, PROBING_STEPS)[1]
         return bool(reason > 0 or reason == Reason.DIVERGED_MAX_IT)
 
-    def solve(self, rhs: Array, rtol: float, move: Array | None = None) -> Array:
-        layout, free = self.layout, self._free
+    def solve(self, source: RightSide, rtol: float, move: Array | None = None) -> Array:
+        layout, free, rhs = self.layout, self._free, fresh(source)
         du = np.where(free, 0.0, 0.0 if move is None else move)
         d = self._with_state(du, rhs[layout.p])
         residual, p = self._through_adjoint(rhs - self._hessian(d))

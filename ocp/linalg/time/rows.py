@@ -3,39 +3,72 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
 
-from ..algebra.matrices import Matrix
-from ..algebra.vectors import Array
+from ..algebra.matrices import Matrix, Sparse
+from ..algebra.vectors import Array, Ranks
+from ..multigrid.local import LocalRows
+
+
+class Halo:
+    """The other ranks' nodes ``ghosts`` that a rank with ``size`` own nodes needs."""
+
+    def __init__(self, ranks: Ranks, size: int, ghosts: Array) -> None:
+        self.comm, self.size, self.ghosts = ranks.comm, size, ghosts
+        offsets = ranks.offsets(size)
+        wanted = np.split(ghosts, np.searchsorted(ghosts, offsets[1:-1]))
+        asked = self.comm.alltoall(wanted)
+        self.sent = np.concatenate(asked) - offsets[self.comm.rank]
+        self.counts = np.array([[part.size for part in parts] for parts in (asked, wanted)])
+
+
+class Histories:
+    """``own`` has a row for each own node and a column for each step. It is not copied."""
+
+    def __init__(self, halo: Halo, own: Array) -> None:
+        assert own.flags.c_contiguous
+        self.halo, self.own, steps = halo, own, own.shape[1]
+        self._ghosts, self._counts = np.zeros((halo.ghosts.size, steps)), halo.counts * steps
+        self.struct = np.array([own.ctypes.data, self._ghosts.ctypes.data, *own.shape])  # for C
+
+    def share(self) -> Histories:
+        """Give the ghosts their owners' values."""
+        if (halo := self.halo).comm.size > 1:
+            sent, received = self._counts
+            halo.comm.Alltoallv([self.own[halo.sent], sent], [self._ghosts, received])
+        return self
+
+    def collect(self) -> Array:
+        """``own``, with the values of other ranks' ghosts added."""
+        if (halo := self.halo).comm.size > 1:
+            (received, sent), found = self._counts, np.empty((halo.sent.size, self.own.shape[1]))
+            halo.comm.Alltoallv([self._ghosts, sent], [found, received])
+            np.add.at(self.own, halo.sent, found)
+        return self.own
+
+
+def local_rows(matrices: list[Matrix], square: bool) -> tuple[list[LocalRows], Halo]:
+    """The rows of matrices that have the same columns, and the halo that all of them read."""
+    ranks = matrices[0].ranks
+    parts = [LocalRows(Sparse(ranks, matrix.petsc()), square) for matrix in matrices]
+    halo = Halo(ranks, matrices[0].shape[1], np.unique(np.concatenate([p.ghosts for p in parts])))
+    for part in parts:
+        part.number_for(halo)
+    return parts, halo
 
 
 class Rows:
-    """A rank's rows: ``own`` has its own columns, and the rest needs the other ranks' values."""
+    """Its vectors have one column for each step."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.comm, (rows, count) = matrix.ranks.comm, matrix.shape
-        pointers, columns, values = matrix.csr()
-        offsets = matrix.ranks.offsets(count)
-        whole = scipy.sparse.csr_array((values, columns, pointers), (rows, offsets[-1]))
-        first = offsets[self.comm.rank]
-        ghosts = np.unique(columns[(columns < first) | (columns >= first + count)])
-        self.own, self._others = whole[:, first : first + count], whole[:, ghosts]
-        self._border = np.flatnonzero(np.diff(self._others.indptr))
-        self._others = self._others[self._border]
-        wanted = np.split(ghosts, np.searchsorted(ghosts, offsets[1:-1]))
-        asked = self.comm.alltoall(wanted)
-        self._sent = np.concatenate(asked) - first
-        self._counts = [np.array([part.size for part in parts]) for parts in (asked, wanted)]
+        self.native, self.count = matrix.ranks.native, matrix.shape[0]
+        (self.local,), self.halo = local_rows([matrix], square=False)
 
-    def add_others(self, x: Array, image: Array, factor: float = 1.0) -> Array:
-        """Add the terms of the other ranks' columns to ``image``."""
-        if self.comm.size > 1:
-            ghosts = np.empty((self._others.shape[1], x.shape[1]))
-            sent, received = (counts * x.shape[1] for counts in self._counts)
-            self.comm.Alltoallv([x[self._sent], sent], [ghosts, received])
-            image[self._border] += factor * (self._others @ ghosts)
+    def add_product(self, x: Array, image: Array, weights: Array | None = None) -> Array:
+        """Add the product, times each step's weight, to ``image``."""
+        source, steps = Histories(self.halo, np.ascontiguousarray(x, float)).share(), x.shape[1]
+        arrays = np.ones(steps) if weights is None else weights, image, np.empty(steps)
+        self.native("history_product", self.local.addresses, self.count, source.struct, *arrays)
         return image
 
     def __matmul__(self, x: Array) -> Array:
-        """``x`` has one column for each step."""
-        return self.add_others(x, self.own @ x)
+        return self.add_product(x, np.zeros((self.count, x.shape[1])))

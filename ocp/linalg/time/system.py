@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..algebra.blocks import Blocks, RankOne
 from ..algebra.matrices import Matrix
-from ..algebra.vectors import Array
+from ..algebra.vectors import Array, RightSide
 from ..errors import LinearSolveError, TooHard
 from ..kkt.system import NewtonSystem
 from ..options import Options, Parameters
@@ -118,7 +118,7 @@ class TimeSystem:
         return value + sum(t.weight * self.ranks.dot(t.vector, d) ** 2 for t in self._terms)
 
     def solve(
-        self, rhs: Array, rtol: float = 1e-10, move: Array | None = None, insist: bool = True
+        self, rhs: RightSide, rtol: float = 1e-10, move: Array | None = None, insist: bool = True
     ) -> Array:
         while True:
             try:

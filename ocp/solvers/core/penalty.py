@@ -41,7 +41,7 @@ class Term:
         self.penalty.extent = max(self.penalty.extent, extent)
         return max(extent, VANISHED * self.penalty.extent)
 
-    @cached_property
+    @property
     def excess(self) -> Array:
         return self.constraint.excess(self.values)
 
@@ -91,10 +91,13 @@ class Penalised:
         self.terms = [Term(penalty, point.z) for penalty in penalties]
         self.live = live = [term for term in self.terms if term.gamma]
         self.gradient = constraint_gradient({t.constraint: t.multiplier for t in live})
-        sizes = [t.constraint.rounding(point.z, t.values, t.gamma * t.active) for t in live]
-        self.rounding = reduce(iadd, sizes) if live else None  # what cancels in the gradient
         for term in self.terms:
             model.set_multiplier(term.constraint, term.multiplier)
+
+    def rounding(self, z: Array) -> Array | None:
+        """The size of what cancels in the gradient."""
+        sizes = [t.constraint.rounding(z, t.values, t.gamma * t.active) for t in self.live]
+        return reduce(iadd, sizes) if sizes else None
 
     def curvature(self) -> Curvature:
         return sum((t.constraint.curvature(t.hessian) for t in self.live), Curvature())

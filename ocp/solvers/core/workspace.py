@@ -64,12 +64,13 @@ class Workspace:
 
     def gradient(self, point: Point, constraint_gradient: Array | None = None) -> Array:
         """The Lagrangian's derivative with respect to the controls."""
-        residual = point.residual
-        if constraint_gradient is not None:
-            residual = residual + constraint_gradient
-        lift = self.model.structure.lift
-        own = residual[self.layout.u]
-        return own if lift.is_zero else own + lift.mult_transpose(residual[self.layout.y])
+
+        def part(span: slice) -> Array:
+            own = point.residual[span]
+            return own if constraint_gradient is None else own + constraint_gradient[span]
+
+        lift, own = self.model.structure.lift, part(self.layout.u)
+        return own if lift.is_zero else own + lift.mult_transpose(part(self.layout.y))
 
     def bound_multipliers(
         self, point: Point, constraint_gradient: Array | None

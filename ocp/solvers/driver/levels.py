@@ -30,7 +30,7 @@ ALL_ACTIVE = 0.99  # the interpolated sign at a node whose parents are all activ
 
 @dataclass
 class Start:
-    z: Array
+    z: Array  # an iterate if it is warm, and else the model's ``start``
     warm: bool = False  # z holds an adjoint
     path: dict[str, Any] = field(default_factory=dict)
     multipliers: dict[DiscreteConstraint, Array] = field(default_factory=dict)
@@ -92,10 +92,6 @@ class Level:
     def remember(self, step: Step, solver: Solver) -> None:
         self._last = step, solver
 
-    def cold_start(self, own: Array) -> Array:
-        """The iterate for these values of the user's Functions."""
-        return own
-
     def _still_holds(self, last: Array, own: Array) -> bool:
         x = self.model.layout.x
         return not self.model.ranks.any(last[x] != own[x])
@@ -139,12 +135,13 @@ class Level:
         return self._coarse[1] if self._coarse else None
 
     @PETSc.Log.EventDecorator("ocp.transfer")
-    def prolonged(self, step: Step, cold: Array) -> Start:
-        """The start that a solution on the next level down gives."""
+    def prolonged(self, step: Step, own: Array) -> Start:
+        """The start that a solution on the next level down gives. Idle controls keep ``own``."""
         assert self._coarse is not None
         coarsened, coarse = self._coarse
         z, u = coarsened.prolong(step.z), self.model.layout.u
-        z[u] = np.where(self.model.box.used, self.model.box.clip(z[u]), cold[u])
+        box = self.model.box
+        z[u] = np.where(box.used, box.clip(z[u]), self.model.iterate_of(own)[u])
         multipliers = {}
         for old, new in zip(coarse.model.constraints, self.model.constraints, strict=True):
             if (known := step.multipliers.get(old)) is None:

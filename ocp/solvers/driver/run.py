@@ -84,14 +84,14 @@ class Run:
     @PETSc.Log.EventDecorator("ocp.solve")
     def result(self) -> Result:
         functions = self.problem.unknowns
-        own = np.concatenate([*map(read, functions), 0 * read(self.problem.state)])
+        own = np.concatenate([*map(read, functions)])
         if not np.isfinite(self.problem.mesh.comm.allreduce(own.sum())):
             raise ProblemError(
                 "state or control starts with NaN or infinite values; assign numbers"
             )
         try:
             with stop_annotating():
-                return self._solve(own)
+                return self._solve()
         except BaseException:
             for function, span in zip(
                 functions, spans([f.function_space() for f in functions]), strict=True
@@ -99,9 +99,9 @@ class Run:
                 write(function, own[span])
             raise
 
-    def _solve(self, own: Array) -> Result:
+    def _solve(self) -> Result:
         level = level_of(self.problem)
-        own = level.cold_start(own)
+        own = level.model.start()
         level.model.refresh()
         level.model.check_regular()
         start = (
@@ -147,12 +147,11 @@ class Run:
         if not self.solver.nested or not (large or level is Level.of(self.problem)):
             return Start(own)
         try:
-            level.model.write(own)
+            level.model.write(level.model.iterate_of(own))
             coarse = level.coarser()
             if coarse is None:
                 return Start(own)
-            z = coarse.model.read()
-            z[coarse.model.layout.p] = 0
+            z = coarse.model.start()
             coarse.model.refresh()
             start = self._nested(coarse, z)
             step = self._iterate(coarse, start, max(self.solver.rtol, COARSE_RTOL))
@@ -176,7 +175,7 @@ class Run:
         """
         tries = [(start, 1.0)] + [(Start(own), 1.0)] * start.warm
         tries += [(Start(own), leeway) for leeway in LEEWAYS]
-        reference = cache(lambda: feasible_cost(self._work, own))
+        reference = cache(lambda: feasible_cost(self._work, level.model.iterate_of(own)))
         for start, leeway in tries:
             try:
                 step = self._iterate(level, start, self.solver.rtol, leeway)
@@ -193,19 +192,13 @@ class Run:
         )
 
     def _iterate(self, level: Level, start: Start, rtol: float, leeway: float = 1.0) -> Step:
-        solver, model, layout = self.solver, level.model, level.model.layout
+        solver, model = self.solver, level.model
         work = Workspace(model, level.system(solver), solver.rtol, solver.atol)
         work.path, work.multipliers, work.warm = start.path, start.multipliers, start.warm
         work.final, work.goal, work.rtol = self.finest, work.rtol, max(work.rtol, rtol)
         work.leeway, self._level, self._work = leeway, level, work
         budget = self._budgets.setdefault(level.number, self._count(level) + solver.max_iterations)
-        u = start.z[layout.u]
-        u = model.box.clip(u) if model.nonlinear_in_control else u
-        z = model.with_control(start.z, u)
-        self._step = Step(z, np.nan, dict.fromkeys(KKT_RESIDUALS, np.inf))
-        if not (model.affine or start.warm):
-            z = on_equation(work, layout.join(start.z[layout.y], u))
-        start.z = z  # one copy is enough
+        z = self._first_iterate(work, start)
         self._krylov = work.krylov_steps
         steps = solver.steps(work, z)
         while True:
@@ -226,6 +219,18 @@ class Run:
                     "or rtol, start closer, or check the problem with `ocp check`"
                 )
             self._record(level, step)
+
+    def _first_iterate(self, work: Workspace, start: Start) -> Array:
+        model, layout = work.model, work.layout
+        given = start.z if start.warm else model.iterate_of(start.z)
+        u = model.box.clip(given[layout.u]) if model.nonlinear_in_control else given[layout.u]
+        z = model.with_control(given, u)
+        self._step = Step(z, np.nan, dict.fromkeys(KKT_RESIDUALS, np.inf))
+        if start.warm:
+            start.z = z  # one copy is enough
+        return (
+            z if model.affine or start.warm else on_equation(work, layout.join(given[layout.y], u))
+        )
 
     def _record(self, level: Level, step: Step) -> None:
         model, work = level.model, self._work

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,16 @@ class Iterate:
     @property
     def error(self) -> float:
         return max(self.residuals.values())
+
+    @cached_property
+    def sides(self) -> list[Array]:
+        """The piece of each penalty on which the Newton model is taken."""
+        return [term.constraint.side(term.base).astype(np.int8) for term in self.penalised.live]
+
+    def leave(self) -> None:
+        """Keep only the residuals and the active sets, so that the next iterate has the memory."""
+        self.sides = self.sides
+        del self.point, self.penalised, self.expected
 
 
 class ActiveSets:
@@ -78,7 +89,9 @@ class ActiveSets:
     def _settled(self, here: Iterate, whole: bool) -> Iterate:
         step = self._edges.step(here.point, here.penalised.live, here.free, whole)
         if step is not None:
-            here = self.examine(here.point.z + step)
+            step += here.point.z
+            here.leave()
+            here = self.examine(step)
         self._edges.remember(here.penalised.live, here.free)
         return here
 
@@ -98,7 +111,7 @@ class ActiveSets:
         }
         for constraint, multiplier in multipliers.items():
             self.model.set_multiplier(constraint, multiplier)
-        residuals = self.work.residuals(point, penalised.gradient, penalised.rounding)
+        residuals = self.work.residuals(point, penalised.gradient, penalised.rounding(z))
         return Iterate(point, penalised, residuals, *self._predict(point, multipliers), multipliers)
 
     def expected(self, here: Iterate, d: Array) -> Multipliers:
@@ -118,8 +131,7 @@ class ActiveSets:
         if self.box.sparse:
             differs |= (self.box.l1 > 0) & (np.sign(old.target) != np.sign(new.target))
         return self.ranks.count(differs) + sum(
-            self.ranks.count(a.constraint.side(a.base) != b.constraint.side(b.base))
-            for a, b in zip(old.penalised.live, new.penalised.live, strict=True)
+            self.ranks.count(a != b) for a, b in zip(old.sides, new.sides, strict=True)
         )
 
     def _predict(self, point: Point, multipliers: Multipliers) -> tuple[Array, Array]:

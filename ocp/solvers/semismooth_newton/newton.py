@@ -113,14 +113,15 @@ class Newton:
 
     def _step(self, here: Iterate, rtol: float) -> tuple[Iterate, float]:
         """The next iterate and the step's length, which is zero if the step is refused."""
+        z = here.point.z
         with suppress(LinearSolveError):
-            d = self._direction(here, self._forcing(here, rtol))
             if self.model.quadratic:
-                return self._refined(here, self._full_step(here, d), rtol), 1.0
+                return self._refined(here, rtol), 1.0
+            d = self._direction(here, self._forcing(here, rtol))
             expected = self.sets.expected(here, d)
             if trial := self._search(here, d):
                 return self._moved(here, trial.z, trial.length, expected), trial.length
-        return self.sets.examine(here.point.z), 0.0
+        return self.sets.examine(z), 0.0
 
     def _search(self, here: Iterate, d: Array) -> Trial | None:
         """The merit function is the penalised cost."""
@@ -139,14 +140,14 @@ class Newton:
         search = LineSearch(self.work, here.point, d, True, here.expected, room)
         return search.run(merit, -search.energy, 1.0, SHORTEST)
 
-    def _refined(self, here: Iterate, after: Iterate, rtol: float) -> Iterate:
-        """The step was inexact. If its successor has the same matrix, it is the same system."""
-        reference = np.inf
+    def _refined(self, here: Iterate, rtol: float) -> Iterate:
+        """A full step. It is inexact; if its successor has the same matrix, that is solved on."""
         linear = all(term.constraint.polyhedral for term in here.penalised.live)
+        reference, after = np.inf, self._full_step(here, self._forcing(here, rtol))
         if linear and not self.sets.proximal.damps:
             while rtol < after.error < 0.5 * reference and not self.sets.changes(here, after):
-                reference, d = after.error, self._direction(after, 0.2 * rtol / after.error)
-                here, after = after, self._full_step(after, d)
+                reference, here = after.error, after
+                after = self._full_step(here, 0.2 * rtol / here.error)
         return after
 
     def _forcing(self, here: Iterate, rtol: float) -> float:
@@ -158,26 +159,35 @@ class Newton:
         return min(max(0.1 * unsettled, 0.2 * rtol / error, 1e-10), self.sets.tolerance)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
-        u, gradient = self.layout.u, here.penalised.linearised_gradient()
-        residual = here.point.residual + (0.0 if gradient is None else gradient)
-        residual[u] += self.box.l1 * np.sign(here.target)
-        residual *= -1
+        u = self.layout.u
+
+        def rhs() -> Array:
+            residual = -here.point.residual
+            if (gradient := here.penalised.linearised_gradient()) is not None:
+                residual -= gradient
+            if self.box.sparse:
+                residual[u] -= self.box.l1 * np.sign(here.target)
+            return residual
+
         # Wrong active sets can bind the state where no control is free, which defeats multigrid.
         # A descent is then far cheaper than factorising.
         clash = bool(here.penalised.live) and self.ranks.any(self.box.free & ~here.free)
         return self.work.system.solve(
-            residual,
+            rhs,
             min(max(forcing, 1e-12), 0.1),
             move=here.target - here.point.z[u],
             insist=self._guessed or not clash,
         )
 
-    def _full_step(self, here: Iterate, d: Array) -> Iterate:
-        return self._moved(here, here.point.z + d, 1.0, self.sets.expected(here, d))
+    def _full_step(self, here: Iterate, forcing: float) -> Iterate:
+        d = self._direction(here, forcing)
+        expected = self.sets.expected(here, d)
+        return self._moved(here, np.add(here.point.z, d, out=d), 1.0, expected)
 
     def _moved(self, here: Iterate, z: Array, length: float, expected: Multipliers) -> Iterate:
         if length == 1:
             np.copyto(z[self.layout.u], here.target, where=~here.free)
+        here.leave()
         return self.sets.examine(z, expected)
 
     def _inside(self, here: Iterate, rtol: float) -> Iterate:

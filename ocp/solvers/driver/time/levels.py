@@ -38,9 +38,6 @@ class TimeLevel(Level):
             NewtonSystem, TimeSystem(self.model.structure, solver.solver_parameters, prefix)
         )
 
-    def cold_start(self, own: Array) -> Array:
-        return self.model.read()
-
     def _still_holds(self, last: Array, own: Array) -> bool:
         model = self.model
         pairs = zip(model.problem.unknowns, model.histories(model.orthogonal(last)), strict=False)
