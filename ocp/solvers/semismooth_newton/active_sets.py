@@ -137,7 +137,7 @@ class ActiveSets:
     def _predict(self, point: Point, multipliers: Multipliers) -> tuple[Array, Array]:
         work, box, u = self.work, self.box, point.z[self.work.layout.u]
         gradient = work.gradient(point, constraint_gradient(multipliers))
-        target = box.project(u, gradient, work.curvature(point, self.proximal.share or 1.0))
+        target = box.project(u, gradient, work.curvature(point, self.proximal.predicting))
         free = box.inside(target)
         if self.sharpen and self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
             L = self.model.blocks().Luu

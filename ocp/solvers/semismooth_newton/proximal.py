@@ -13,6 +13,7 @@ from ..core.workspace import Workspace
 
 FALL, RISE = 0.3, 2.0  # after a step that changed no more nodes than the last, or more
 SETTLED = 0.1  # the fall after a step that changed none, to the power of such steps in a row
+ONE_NODE = 10.0  # about the share that a single node meets, times the number of nodes
 LEAST = 1e-12  # κ then only keeps the matrix regular
 
 
@@ -24,6 +25,12 @@ class Proximal:
         fields = work.warm and model.quadratic and not work.ranks.any(model.structure.parameters)
         # A band of free nodes, one cell wide, has this share of the curvature.
         self.share = work.norms.h2**0.5 if fields and work.ranks.any(work.flat()) else 0.0
+        self._one_node = min(ONE_NODE / model.nodes, 1.0)
+
+    @property
+    def predicting(self) -> float:
+        """The share in the projection formula. Below a node's own, that node would overshoot."""
+        return max(self.share, self._one_node) if self.share else 1.0
 
     @property
     def damps(self) -> bool:
