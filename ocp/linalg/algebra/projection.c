@@ -20,18 +20,20 @@ static PetscInt near_edge(const Parts *p, const bool *free, int64_t layers, bool
 }
 
 /* Lower  slope'(v - start) + (v - start)' L (v - start) / 2 + l1'|v|  within the bounds, in those
-   rows. L has the rows of `mat`, scaled to have the given diagonal. */
-PetscErrorCode project_near_edge(Mat mat, int64_t layers, int64_t sweeps, const bool *free,
-                                 const double *diagonal, const double *slope, const double *l1,
-                                 const double *lower, const double *upper, const double *start,
-                                 double *v) {
+   rows. L has the rows of `mat`, scaled to have the given diagonal. The sweeps end once one moves
+   the share `settled` of what the first did. */
+PetscErrorCode project_near_edge(Mat mat, int64_t layers, int64_t sweeps, double settled,
+                                 const bool *free, const double *diagonal, const double *slope,
+                                 const double *l1, const double *lower, const double *upper,
+                                 const double *start, double *v) {
   Parts p;
   bool *listed;
   PetscInt *list;
   PetscCall(parts(mat, &p));
   PetscCall(PetscCalloc2(p.rows, &listed, p.rows, &list));
   PetscInt n = near_edge(&p, free, layers, listed, list);
-  while (sweeps--)
+  for (double first = -1, moved = 0; sweeps-- && moved > settled * settled * first;) {
+    moved = 0;
     for (const PetscInt *next = list; next < list + n; next++) {
       PetscInt row = *next;
       double sum = 0, own = 0;
@@ -43,7 +45,11 @@ PetscErrorCode project_near_edge(Mat mat, int64_t layers, int64_t sweeps, const 
       if (!(diagonal[row] > 0)) continue;
       double best = v[row] - slope[row] / diagonal[row] - sum / own;
       best = copysign(fmax(fabs(best) - l1[row] / diagonal[row], 0), best);
-      v[row] = fmin(fmax(best, lower[row]), upper[row]);
+      best = fmin(fmax(best, lower[row]), upper[row]);
+      moved += diagonal[row] * (best - v[row]) * (best - v[row]);
+      v[row] = best;
     }
+    if (first < 0) first = moved;
+  }
   return PetscFree2(listed, list);
 }

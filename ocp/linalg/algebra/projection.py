@@ -1,7 +1,8 @@
-"""Projection on bounds in the inner product of a consistent mass matrix.
+"""Projection on bounds in the inner product of a consistent mass matrix, or of an H¹ norm.
 
-The lumped projection is close to it, except at the edge of the active set. There the consistent
-one ripples, by less in each layer of nodes, so a few layers are all that needs relaxing.
+The lumped projection is close to the first, except at the edge of the active set. There the
+consistent one ripples, by less in each layer of nodes. With the second, the lumped one moves that
+edge by one layer at most. Either way, a few layers are all that needs relaxing.
 """
 
 from __future__ import annotations
@@ -11,8 +12,8 @@ from typing import Protocol
 from .matrices import Sparse, Weighted
 from .vectors import Array
 
-LAYERS = 4  # of nodes on each side of the edge; the ripple falls by about four in each
-SWEEPS = 8  # of projected Gauss–Seidel, each of which about halves the error
+LAYERS = 6  # of nodes on each side of the edge
+SWEEPS, SETTLED = 40, 1e-2  # at most so many, until their moves have shrunk to this share
 ROUNDS = 3  # at most; ranks learn of each other's moves between them
 
 
@@ -34,5 +35,5 @@ def sharpened(
         start, v = v, v.copy()
         slope = gradient + L @ (start - u)
         data = free, diagonal, slope, bounds.l1, bounds.lower, bounds.upper, start, v
-        L.ranks.native("project_near_edge", mat, LAYERS, SWEEPS, *data)
+        L.ranks.native("project_near_edge", mat, LAYERS, SWEEPS, SETTLED, *data)
     return v

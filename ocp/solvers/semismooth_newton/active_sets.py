@@ -139,9 +139,9 @@ class ActiveSets:
         gradient = work.gradient(point, constraint_gradient(multipliers))
         target = box.project(u, gradient, work.curvature(point, self.proximal.predicting))
         free = box.inside(target)
-        if self.sharpen and self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
+        if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
             L = self.model.blocks().Luu
-            if isinstance(L, Sparse) and L.is_nonnegative:
+            if isinstance(L, Sparse) and (self.sharpen or not L.is_nonnegative):
                 target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
                 free = box.inside(target)
         if self._lifted:  # free what would leap from one bound to the other
