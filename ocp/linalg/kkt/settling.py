@@ -21,7 +21,7 @@ from ..multigrid.gauss_seidel import relaxes_well
 from ..multigrid.local import LocalRows, Pairs
 from .schur import has_own_nodes
 
-LAYERS = 6  # on each side of the nodes that changed; the edge rarely moves half as far
+FEWEST_LAYERS, LAYERS = 3, 6  # on each side of the nodes that changed
 BATCH = 10  # sweeps between two looks at how far they move the state
 SETTLED = 1e-2  # the share of the largest move at which they end
 MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number
@@ -63,10 +63,9 @@ class Settling:
         a, b, cost = (block.diagonal() for block in (blocks.A, blocks.B, blocks.Luu))
         self._strength = (b / a) ** 2 / np.where(cost > 0, cost, np.inf)  # of a unit penalty
 
-    def grown(self, nodes: Array, layers: int = 1) -> Array:
-        for _ in range(layers):
-            nodes = self._links @ nodes > 0
-        return nodes
+    def grown(self, nodes: Array) -> Array:
+        """With their neighbours."""
+        return self._links @ nodes > 0
 
     @PETSc.Log.EventDecorator("ocp.settle")
     def step(self, residual: Array, bounds: NodalBounds, changed: Array) -> Array | None:
@@ -77,8 +76,7 @@ class Settling:
         ranks, layout = self.ranks, self.structure.layout
         if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength) < SOFT:
             return None
-        band = np.flatnonzero(self.grown(changed, LAYERS) & ~self.structure.dirichlet)
-        if not 0 < ranks.sum(band.size) <= LARGEST_BAND * ranks.sum(layout.states):
+        if not ranks.any((band := self._band(changed)).size):
             return None
         whole = self.blocks
         A, B, H, L = (M.restricted(band, band) for M in (whole.A, whole.B, whole.Lyy, whole.Luu))
@@ -104,6 +102,15 @@ class Settling:
         step[layout.y][band], step[layout.p][band] = x.own.T
         step[layout.u][band] = u.own[:, 0]
         return step
+
+    def _band(self, changed: Array) -> Array:
+        """The nodes of as many layers as are affordable; none if those are too few."""
+        most, band = LARGEST_BAND * self.ranks.sum(changed.size), np.zeros(changed.size, bool)
+        for layers in range(1, LAYERS + 1):
+            if self.ranks.count(changed := self.grown(changed)) > most:
+                break
+            band = changed if layers >= FEWEST_LAYERS else band
+        return np.flatnonzero(band & ~self.structure.dirichlet)
 
     def _relax(self, sweeps: list[Callable[[], None]], x: Pairs, u: Pairs, moved: Array) -> bool:
         """Whether the sweeps converge. Their moves swing on the way, and half-way is no use."""
