@@ -43,7 +43,8 @@ class Centring:
         relaxation = self.relaxation
         lengths = relaxation.follow(newton(0.0, rtol=PREDICTOR_RTOL))
         gap, t = relaxation.gap(), min(lengths.slack, lengths.multiplier, 1.0)
-        sigma = min(max((relaxation.gap(t) / gap) ** 3, FASTEST), 1.0)
+        slowest = CAUTIOUS if relaxation.bends else 1.0  # a short predictor then says little
+        sigma = min(max((relaxation.gap(t) / gap) ** 3, FASTEST), slowest)
         self._lower(max(sigma * gap, min(last.model_error, self.mu)))
         self.centred = False
         return newton(self.mu, corrected=t > SHORT)

@@ -20,7 +20,7 @@ import numpy as np
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
 from ..core.penalty import Penalty, Term, constraint_gradient
-from ..core.step import Step, Steps
+from ..core.step import Multipliers, Step, Steps
 from ..core.workspace import Workspace
 from .centring import FASTEST, SHORT, Centring, Outcome
 from .diagnosis import Infeasibility, Runaway, Stall
@@ -33,6 +33,8 @@ TO_BOUNDARY = 0.99  # the share of a slack that one step may use up
 PROJECTED = 0.9  # the same for controls that a longer step would carry across their bounds
 STATIONARY = 1e-2  # a promise below this share of the cost's scale, where there is no barrier
 HAND_OVER = 1e-7  # the gap, over its first size, at which the active sets are all but certain
+LAST_RESORT = 1e-11  # the same where a hand-over would cost more steps than it saves
+COLD = 3e-3  # the share of the usual opening in a start next to a known point
 
 Finish = Callable[[Array, Guess], Generator[Step, None, Step | None]]
 Describe = Callable[[Step, Sequence[Term]], None]
@@ -46,16 +48,20 @@ def is_needed_from_the_start(work: Workspace) -> bool:
 class Descent:
     """Solves the problem itself, or the penalised one if ``penalties`` with their γ are given."""
 
-    def solve(self, finish: Finish | None = None) -> Steps:
-        """``finish`` is a method's attempt from predicted active sets; it returns None to fail."""
-        relaxation, hand_over = self.relaxation, HAND_OVER
+    def solve(self, finish: Finish | None = None, eager: bool = True) -> Steps:
+        """``finish`` is a method's attempt from predicted active sets; it returns None to fail.
+
+        Unless ``eager``, it is made only if the descent is slow to reach the tolerance itself.
+        """
+        relaxation, hand_over = self.relaxation, HAND_OVER if eager else LAST_RESORT
         while True:
             step = self.step()
             yield step
             if self._is_a_good_start(step):
                 return step
             solved = self._is_solved(step)
-            if finish and relaxation.items and (solved or self._is_near(step, hand_over)):
+            ready = eager if solved else self._is_near(step, hand_over)
+            if finish and relaxation.items and ready:
                 if finished := (yield from finish(step.z, relaxation.guess(step.z))):
                     return finished
                 hand_over = FASTEST * min(hand_over, relaxation.gap() / self.scale)
@@ -104,6 +110,14 @@ class Descent:
         self._remaining = 1.0  # the share of the start's infeasibility that is left
         self._error = np.inf
         self._linearise(first.z)
+
+    def approach(self, z: Array, multipliers: Multipliers) -> None:
+        """Begin next to ``z``, which nearly solves a quadratic problem with these multipliers."""
+        work, opened = self.work, self.point.z
+        z = self.model.with_control(z, work.box.clip(z[work.layout.u]))
+        self.relaxation.approach(self.model.linearise(z), multipliers, COLD)
+        self._linearise((1 - COLD) * z + COLD * opened)
+        self.centring.mu, self._remaining = self.relaxation.gap(), COLD
 
     # The Newton step
 
@@ -166,8 +180,10 @@ class Descent:
         work, relaxation, convex = self.work, self.relaxation, self.regularisation.convex
         if self.model.quadratic:  # the model is exact
             t = min(TO_BOUNDARY * min(lengths.slack, lengths.multiplier), 1.0)
+            t = relaxation.bent(d, t, self.scale) if relaxation.bends and convex else t
             self._last = Outcome(convex, t, abs(work.system.curvature(d)))
-            return Trial(self.point.z + t * d, t, 0.0)
+            z = self.point.z + t * d
+            return Trial(self.model.with_control(z, z[work.layout.u]), t, 0.0)
         search, longest = self._line_search(d, convex), min(TO_BOUNDARY * lengths.slack, 1.0)
         slope, share = search.slope + relaxation.slope(), 1.0
         if not (trial := self._projected(search, slope, longest, lengths.unprojected)):

@@ -17,6 +17,7 @@ from ..core.workspace import Workspace
 ABSORBED = 0.5  # the share of a slack that a nonlinearity may use up in one step
 FUNNEL = 0.2  # of its range, by which a step may violate a constraint that it did not foresee
 KEPT = 0.01  # the share of a multiplier that a step must leave
+BENT = 0.1  # the share of a slack or multiplier at which a bent step stops it
 SPREAD = 1e8  # the factor by which s λ may differ from μ; beyond it the Newton matrix misleads
 
 
@@ -112,7 +113,7 @@ class Inequality:
         self.normal = values / self._radius
         return ((length**2 / self._radius + self._radius) / 2 - bound)[self.mask]
 
-    def _along(self, dv: Array) -> Array:
+    def along(self, dv: Array) -> Array:
         return np.sum(self.normal * dv, axis=1)[:, None] if self.round else self.normal * dv
 
     def linearise(self, z: Array) -> None:
@@ -131,10 +132,10 @@ class Inequality:
 
     def hessian(self, dv: Array) -> Array:
         """What eliminating slacks and multipliers adds to the Hessian, point by point."""
-        image = self.spread(self.curvature) * self._along(dv) * self.normal
+        image = self.spread(self.curvature) * self.along(dv) * self.normal
         if not self.round:
             return image
-        bend = dv - self._outside * self._along(dv) * self.normal
+        bend = dv - self._outside * self.along(dv) * self.normal
         return image + self.spread(self.multiplier) / self._radius * bend
 
     def aim(self, mu: float, corrected: bool) -> Array:
@@ -148,7 +149,7 @@ class Inequality:
     def follow(self, d: Array) -> tuple[float, float]:
         """Find the steps that go with ``d``. The result is ``_reach`` of slacks and multipliers."""
         dv = self.constraint.derivative(d) if self.constraint else d[self.work.layout.u]
-        self._dh = self._along(dv)[self.mask]
+        self._dh = self.along(dv)[self.mask]
         change = self.curvature * (self._dh + self._offset)
         for pair, q, dm in zip(self.pairs, self._aims, (change, -change), strict=False):
             pair.ds, pair.dm = (q - pair.s * dm) / pair.multiplier, dm
@@ -161,6 +162,34 @@ class Inequality:
         """This rank's part of ``∫ s λ`` after the fraction ``t`` of the step."""
         products = sum((p.s + t * p.ds) * (p.multiplier + t * p.dm) for p in self.pairs)
         return float(self.weights @ products) / len(self.pairs)
+
+    def overshoot(self, t: float) -> float:
+        """What the fraction ``t`` of the step would carry below zero, in units of the cost."""
+        dot, total = self.work.ranks.dot, 0.0
+        for p in self.pairs:
+            for value, step, partner in ((p.s, p.ds, p.multiplier), (p.multiplier, p.dm, p.s)):
+                cut = dot(self.weights, np.maximum(-value - t * step, 0))
+                total += cut * dot(self.weights, partner) / self.volume
+        return total
+
+    def bend(self, d: Array, t: float) -> None:
+        """Stop each slack and multiplier before zero. A bound stops the control in ``d`` too."""
+        most = (1 - BENT) / t
+        for pair in self.pairs:
+            pair.ds = np.maximum(pair.ds, -most * pair.s)
+        first, *second = self.pairs
+        first.dm = np.maximum(first.dm, -most * first.multiplier)
+        for pair in second:  # the kink's multipliers must keep their sum
+            first.dm = np.minimum(first.dm, most * pair.multiplier)
+            pair.dm = -first.dm
+        if self.is_bound:
+            du = d[self.work.layout.u]
+            du[self.mask] = self.sign * np.minimum(self.sign * du[self.mask], most * first.s)
+
+    def track(self, d: Array) -> None:
+        """A bound's slack follows the control, which the other bound may have stopped."""
+        if self.is_bound:
+            self.pairs[0].ds = -self.sign * d[self.work.layout.u][self.mask] - self.defect
 
     def _slacks(self, z: Array | None, t: float) -> tuple[list[Array], Array]:
         """Slacks and defect at ``z``. The slacks take up what the linear prediction missed."""

@@ -14,12 +14,14 @@ from ...linalg.algebra.vectors import Array
 from ..core.penalty import Penalty, Term, constraint_gradient
 from ..core.step import Multipliers
 from ..core.workspace import Workspace
-from .inequalities import ABSORBED, Inequality
+from .inequalities import ABSORBED, BENT, Inequality
 from .line_search import Trial
 from .start import Opening
 
 AMPLY = 0.1  # of the tolerance
 SHIFTED_BELOW = 1e-5  # a relative violation; each shift then leaves about this share of the last
+OVERSHOOT = 0.1  # what bending a step may cut off, over the root of gap times scale
+BACK = 0.75  # from one length of a bent step to the next that is tried
 TINY = 1e-30  # a reach that stands for none
 
 
@@ -59,6 +61,8 @@ class Relaxation:
         for penalty in penalties:
             self._add_constraint(penalty, opening)
         self.constraints = [item for item in self.items if item.constraint]
+        # A norm's multipliers do not recover from being cut off.
+        self.bends = work.model.quadratic and not any(item.round for item in self.items)
 
     def _add(self, item: Inequality) -> Inequality | None:
         if not item.volume:
@@ -95,6 +99,23 @@ class Relaxation:
         move = self.ranks.random(self.work.layout.size)
         move[self.work.layout.y] *= ~structure.dirichlet
         return region & (constraint.magnitude(constraint.derivative(structure.extend(move))) > 0)
+
+    def approach(self, point: Point, multipliers: Multipliers, kept: float) -> None:
+        """Move slacks and multipliers to those of ``point``, but for the share ``kept``."""
+        work, box, added = self.work, self.box, constraint_gradient(multipliers)
+        sides = work.bound_multipliers(point, added)
+        for item in self.items:
+            h = item.evaluate(point.z)
+            if item.constraint:
+                found = [(-h, item.along(multipliers[item.constraint])[item.mask])]
+            elif item.cap is None:
+                found = [(-h, sides[item.sign > 0][item.mask])]
+            else:
+                own = ((box.l1 - work.gradient(point, added)) / box.mass)[item.mask]
+                found = [(-h, np.minimum(own, item.cap)), (h, item.cap - np.maximum(own, 0))]
+            for pair, (s, multiplier) in zip(item.pairs, found, strict=True):
+                pair.s = kept * pair.s + (1 - kept) * np.maximum(s, 0)
+                pair.multiplier = kept * pair.multiplier + (1 - kept) * np.maximum(multiplier, 0)
 
     def linearise(self, z: Array) -> None:
         for item in self.items:
@@ -182,6 +203,25 @@ class Relaxation:
             slack, multiplier = item.follow(d)
             reaches.append((slack, TINY if item.is_bound else slack, multiplier))
         return Lengths(*(1 / self.ranks.max(column) for column in np.array(reaches).T))
+
+    def bent(self, d: Array, straight: float, scale: float) -> float:
+        """The length of a step that stops at zero wherever it would pass it. That changes ``d``.
+
+        Otherwise a few nodes hold back all others, and the edge of an active set moves by one node
+        in a step. What is cut off is left in the residuals, and vanishes with the gap.
+        """
+        if straight >= 1 - BENT:
+            return straight
+        t, allowed = 1.0, OVERSHOOT * (self.gap() * scale) ** 0.5
+        while t > straight and sum(item.overshoot(t) for item in self.items) > allowed:
+            t *= BACK
+        if not t > straight:
+            return straight
+        for item in self.items:
+            item.bend(d, t)
+        for item in self.items:
+            item.track(d)
+        return t
 
     def advance(self, trial: Trial, dual: float) -> None:
         exact = self.work.model.quadratic  # the slacks follow their linear prediction

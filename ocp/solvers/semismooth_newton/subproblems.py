@@ -14,7 +14,7 @@ from ..globalisation.diagnosis import Infeasibility
 from ..globalisation.relaxation import Guess
 from ..globalisation.start import natural_gammas
 from .active_sets import Iterate
-from .newton import FINISHING_PATIENCE, Attempt, Newton
+from .newton import FINISHING_PATIENCE, PATIENCE, Attempt, Newton
 
 # A coarse mesh follows the path only about as far as the next one can profit. Refinement uncovers
 # more violation of a norm bound than of bounds at nodes.
@@ -40,6 +40,8 @@ class Subproblems:
         self.scale = 0.0
         self.end = 0.0  # the scale at which the path is expected to end
         self.polyhedral = all(constraint.polyhedral for constraint in work.model.constraints)
+        self._conic = work.model.quadratic and not self.polyhedral
+        self._known: Multipliers = {}  # those that go with the start of the last stage
         coarse = COARSE_GOAL if self.polyhedral else COARSE_GOAL_OF_NORMS
         self.goal = work.goal if work.final else max(work.goal, coarse)
         self._infeasibility = Infeasibility(work.rtol)
@@ -80,7 +82,9 @@ class Subproblems:
         self._start = None if work.model.affine else z
         if is_needed_from_the_start(work):
             return None
-        if work.path.get("descended") and not self.polyhedral and not self._knows_multipliers():
+        self._known = work.multipliers
+        defeated = work.path.get("descended") and not self.polyhedral
+        if defeated and (self._conic or not self._knows_multipliers()):
             return None  # a norm bound that defeats active-set steps does so on finer meshes too
         if self.scale:
             return (yield from self.stage(z, max(work.rtol, RESUMED), work.multipliers))
@@ -88,14 +92,18 @@ class Subproblems:
         return self.newton.sets.examine(here.point.z) if here else None
 
     def _knows_multipliers(self) -> bool:
-        return all(penalty.constraint in self.work.multipliers for penalty in self.penalties)
+        return all(penalty.constraint in self._known for penalty in self.penalties)
 
     def take_units(self, here: Iterate) -> None:
         self.units = natural_gammas(self.work, here.point, here.penalised.terms)
 
     def stage(self, z: Array, rtol: float, multipliers: Multipliers) -> Attempt:
         """None if active-set steps fail, or if a nonlinear problem no longer answers to γ."""
-        here = yield from self.newton.attempt(z, rtol, Guess(multipliers))
+        self._known = multipliers
+        # From a solved stage, the descent needs fewer steps than a norm bound's cycles waste.
+        brief = self._conic and self.work.final and self._knows_multipliers()
+        patience = FINISHING_PATIENCE if brief else PATIENCE
+        here = yield from self.newton.attempt(z, rtol, Guess(multipliers), patience)
         if here is None:
             self.newton.best = z
             return None
@@ -112,8 +120,12 @@ class Subproblems:
         self.scale, self._descended = 0.0, True
         # Beyond its constraints, a nonlinear equation may have led to another branch.
         z = self.newton.best if self._start is None else self._start
+        if self._conic and not self.work.final:  # the next mesh could not use its result
+            return self.newton.report(self.newton.sets.examine(z))
         descent = Descent(self.work, z, describe=self._describe)
-        return (yield from descent.solve(self._finish))
+        if self._conic and self._knows_multipliers():
+            descent.approach(z, self._known)
+        return (yield from descent.solve(self._finish, eager=not self._conic))
 
     def _finish(self, z: Array, guess: Guess) -> Generator[Step, None, Step | None]:
         """Active-set steps, with the γ that these multipliers need to meet the goal."""
