@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import firedrake as fd
-from firedrake import ds, dx, grad, inner, pi, sin
+from firedrake import cos, ds, dx, grad, inner, pi, sin
 
 import ocp
 
@@ -30,11 +30,18 @@ def fields(mesh, degree=1):
     return y, u, fd.TestFunction(V), fd.Function(V).interpolate(target)
 
 
-def source(constraints, degree=1, alpha=ALPHA, h1=False):
+def waves(x):
+    """A second target, which does not vanish on the boundary. It makes large active sets."""
+    return (sin(5 * x[0]) + cos(4 * x[1])) * (cos(x[2]) if len(x) > 2 else 1)
+
+
+def source(constraints, degree=1, alpha=ALPHA, h1=False, shape=None):
     """The control is the source of Poisson's equation."""
 
     def problem(mesh):
         y, u, v, target = fields(mesh, degree)
+        if shape:
+            target.interpolate(shape(fd.SpatialCoordinate(mesh)))
         cost = 0.5 * (y - target) ** 2 * dx
         if alpha:
             cost += 0.5 * fd.Constant(alpha) * (u**2 + inner(grad(u), grad(u)) if h1 else u**2) * dx
@@ -117,9 +124,18 @@ CASES = {
 TABLE = list(CASES)
 CASES["coefficient3d"] = replace(CASES["coefficient"], dimension=3, n=48, peer=None)
 
-# Degenerate relatives, on which active-set steps fail and the descent takes over: the state
-# touches its bound along a ridge beside the boundary, and the target is all but reachable.
-CASES["ridge"] = replace(CASES["dirichlet"], problem=boundary(10, 1, 1.35))
-CASES["singular"] = replace(
-    CASES["bang"], problem=source(lambda y, u: ocp.Bounds(u, -10, 10), alpha=0)
-)
+# The same classes with other data.
+steep = source(lambda y, u: ocp.NormBound(grad(y), 2.0), shape=waves)
+smooth_bounded = source(lambda y, u: ocp.Bounds(u, -20, 10), h1=True, shape=waves)
+clashing = source(lambda y, u: [ocp.Bounds(u, -20, 10), ocp.Bounds(y, -0.3, 0.25)], shape=waves)
+OTHERS = {
+    "gradient": steep,
+    "gradient3d": steep,
+    "h1": smooth_bounded,
+    "both3d": clashing,
+    "dirichlet": boundary(10, 1, 1.35),  # the state touches its bound beside the boundary
+    "bang": source(lambda y, u: ocp.Bounds(u, -20, 10), alpha=0, shape=waves),
+    "both": clashing,
+}
+for name, other in OTHERS.items():
+    CASES[f"{name}-other"] = replace(CASES[name], problem=other, peer=None)

@@ -47,9 +47,17 @@ def test_solve_on_two_ranks_writes_files_that_one_rank_loads(tmp_path):
     assert (tmp_path / "a b" / piece).is_file() and (tmp_path / "a b/result.png").is_file()
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=str)
-def test_an_interrupted_run_resumes(how, tmp_path, capsys):
-    words = ["solve", "state_obstacle", "--option", "nested=False", "--out", tmp_path]
+@pytest.mark.parametrize(
+    "how, name, best",
+    [
+        (signal.SIGINT, "state_obstacle", J64["state_obstacle"]),
+        (signal.SIGKILL, "state_obstacle", J64["state_obstacle"]),
+        (signal.SIGKILL, "heat_state --n 16 --set steps=8", 0.183419011179),  # Clarabel's
+    ],
+    ids=["interrupted", "killed", "killed in time"],
+)
+def test_an_interrupted_run_resumes(how, name, best, tmp_path, capsys):
+    words = ["solve", *name.split(), "--option", "nested=False", "--out", tmp_path]
     process = subprocess.Popen(
         **launch("-m", "ocp", *words, "--checkpoint-every", 0), stdout=subprocess.DEVNULL
     )
@@ -62,9 +70,7 @@ def test_an_interrupted_run_resumes(how, tmp_path, capsys):
     assert "another run" in command(capsys, *words, "--resume", "--n", 32)[1]
     status, text = command(capsys, *words, "--resume")
     assert status == 0 and "resuming from" in text
-    assert ocp.load(tmp_path / "result.h5").objective == pytest.approx(
-        J64["state_obstacle"], rel=1e-6
-    )
+    assert ocp.load(tmp_path / "result.h5").objective == pytest.approx(best, rel=1e-6)
     assert not list(tmp_path.glob(".ocp-*")) and not (tmp_path / "checkpoint.h5").exists()
 
 

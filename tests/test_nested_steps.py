@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from class_problems import both, source, state
-from helpers import bundled, unit_square
+from class_problems import both, clashing, smooth_bounded, source, state, unit_mesh, waves
+from firedrake import Constant, grad
+from helpers import bundled, own_rows, unit_square
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from oracle import agrees
 from test_newton_system import distributed, laplacian, owned, share
 
 import ocp
@@ -14,6 +16,7 @@ from ocp.linalg.algebra.blocks import Blocks, Structure
 from ocp.linalg.algebra.matrices import Matrix
 from ocp.linalg.algebra.vectors import Layout
 from ocp.linalg.kkt import settling
+from ocp.solvers.globalisation import relaxation
 
 
 @pytest.mark.mpi
@@ -64,3 +67,44 @@ def test_a_cheap_dirichlet_control_keeps_its_start():
         for n in (True, False)
     )
     assert nested.iterations <= 4 and nested.objective == pytest.approx(flat.objective, rel=1e-6)
+
+
+@pytest.mark.mpi
+def test_the_bounds_of_an_h1_control_settle_in_few_steps():
+    coarse, fine = (ocp.solve(smooth_bounded(unit_square(n))) for n in (32, 128))
+    assert fine.iterations <= 4 and not any("relaxation" in row for row in fine.history)
+    assert coarse.objective == pytest.approx(fine.objective, rel=2e-3)
+    agrees(smooth_bounded(unit_square(16)))
+
+
+def descent_steps(result):
+    return sum("relaxation" in row for row in own_rows(result))
+
+
+@pytest.mark.mpi
+def test_bent_steps_shorten_the_descent(monkeypatch):
+    """Bounds on state and control that are active in the same place, where active sets cycle."""
+    bent = ocp.solve(clashing(unit_mesh(3, 16)))
+    monkeypatch.setattr(relaxation.Relaxation, "bent", lambda self, d, straight, scale: straight)
+    straight = ocp.solve(clashing(unit_mesh(3, 16)))
+    assert bent.objective == pytest.approx(straight.objective, rel=1e-6)
+    assert 0 < descent_steps(bent) <= 0.7 * descent_steps(straight)
+
+
+@pytest.mark.parametrize("sparse", [pytest.param(False, marks=pytest.mark.mpi), True])
+def test_the_descent_finishes_a_norm_bound_from_the_last_solution(sparse):
+    def make(upper):
+        plain = source(lambda y, u: ocp.NormBound(grad(y), upper), shape=waves)(unit_square(32))
+        y, u, limits = plain.state, plain.control, list(plain.constraints)
+        cost = plain.cost + ocp.L1(u, 1e-3) if sparse else plain.cost
+        limits += [ocp.Bounds(u, -60, 60)] * sparse
+        return ocp.Problem(y, u, plain.pde, cost, plain.bcs, limits)
+
+    problem = make(upper := Constant(1.0))
+    first = ocp.solve(problem)
+    assert descent_steps(first) and ("relaxation" in first.history[-1] or sparse)
+    for value in (1.02, 0.5):
+        upper.assign(value)
+        again = ocp.solve(problem)
+        assert again.objective == pytest.approx(ocp.solve(make(value)).objective, rel=2e-6)
+        assert value < 1 or descent_steps(again) < descent_steps(first)

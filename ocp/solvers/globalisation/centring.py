@@ -63,6 +63,8 @@ class Centring:
     def _lower(self, wanted: float) -> None:
         """A violation that outweighs the barrier would block the steps, so it goes first."""
         relaxation = self.relaxation
-        least = relaxation.priced(violations_only=True) / BALANCE if relaxation.exact else 0.0
+        least = (
+            relaxation.priced(violations_only=True) / BALANCE if relaxation.is_violated() else 0.0
+        )
         self.stiffening = max(self.mu / max(wanted, least), 1 / CAUTIOUS if least > wanted else 1.0)
         self.mu = max(wanted, least)

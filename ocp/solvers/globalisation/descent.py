@@ -34,7 +34,7 @@ PROJECTED = 0.9  # the same for controls that a longer step would carry across t
 STATIONARY = 1e-2  # a promise below this share of the cost's scale, where there is no barrier
 HAND_OVER = 1e-7  # the gap, over its first size, at which the active sets are all but certain
 LAST_RESORT = 1e-11  # the same where a hand-over would cost more steps than it saves
-COLD = 3e-3  # the share of the usual opening in a start next to a known point
+COLD = 3e-3  # the least share of the usual opening in a start next to a known point
 
 Finish = Callable[[Array, Guess], Generator[Step, None, Step | None]]
 Describe = Callable[[Step, Sequence[Term]], None]
@@ -48,12 +48,12 @@ def is_needed_from_the_start(work: Workspace) -> bool:
 class Descent:
     """Solves the problem itself, or the penalised one if ``penalties`` with their γ are given."""
 
-    def solve(self, finish: Finish | None = None, eager: bool = True) -> Steps:
-        """``finish`` is a method's attempt from predicted active sets; it returns None to fail.
-
-        Unless ``eager``, it is made only if the descent is slow to reach the tolerance itself.
-        """
-        relaxation, hand_over = self.relaxation, HAND_OVER if eager else LAST_RESORT
+    def solve(self, finish: Finish | None = None) -> Steps:
+        """``finish`` is a method's attempt from predicted active sets; it returns None to fail."""
+        relaxation = self.relaxation
+        # Norm bounds alone have no active set that is worth the steps of finding it.
+        eager = not (self.model.quadratic and all(item.round for item in relaxation.items))
+        hand_over = HAND_OVER if eager else LAST_RESORT
         while True:
             step = self.step()
             yield step
@@ -115,9 +115,11 @@ class Descent:
         """Begin next to ``z``, which nearly solves a quadratic problem with these multipliers."""
         work, opened = self.work, self.point.z
         z = self.model.with_control(z, work.box.clip(z[work.layout.u]))
-        self.relaxation.approach(self.model.linearise(z), multipliers, COLD)
-        self._linearise((1 - COLD) * z + COLD * opened)
-        self.centring.mu, self._remaining = self.relaxation.gap(), COLD
+        point = self.model.linearise(z)
+        kept = min(max(COLD, *(Term(p, z).infeasibility for p in self.penalties)), 1.0)
+        self.relaxation.approach(point, multipliers, kept)
+        self._linearise((1 - kept) * z + kept * opened)
+        self.centring.mu, self._remaining = self.relaxation.gap(), kept
 
     # The Newton step
 

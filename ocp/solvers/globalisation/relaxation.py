@@ -150,6 +150,13 @@ class Relaxation:
         pairs = zip(self.constraints, sizes, strict=True)
         return self.ranks.sum([item.weights @ (item.multiplier * size) for item, size in pairs])
 
+    def is_violated(self) -> bool:
+        """Whether a constraint is violated by so much that its γ is still to rise."""
+        allowed = AMPLY * self.work.goal
+        return self.exact and any(
+            self.ranks.max(i.h) > allowed * i.extent for i in self.constraints
+        )
+
     def multipliers(self, only_active: bool = False) -> Multipliers:
         found: Multipliers = {}
         for item in self.items:

@@ -125,7 +125,7 @@ class Subproblems:
         descent = Descent(self.work, z, describe=self._describe)
         if self._conic and self._knows_multipliers():
             descent.approach(z, self._known)
-        return (yield from descent.solve(self._finish, eager=not self._conic))
+        return (yield from descent.solve(self._finish))
 
     def _finish(self, z: Array, guess: Guess) -> Generator[Step, None, Step | None]:
         """Active-set steps, with the γ that these multipliers need to meet the goal."""
