@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import time
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +22,7 @@ import ocp
 from ocp.io.problem_file import ProblemFile
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+GROWING = ("heat", "heat_state")
 ACCURACY = 1e-6  # of the cost, at which L-BFGS-B is stopped
 
 
@@ -144,8 +146,9 @@ def peer(sizes):
 
 
 def one_run(sizes):
-    ocp.solve(made("heat", 32, 16))
-    problem = made("heat", *sizes)
+    name, sizes = GROWING[sizes[0]], sizes[1:]
+    ocp.solve(made(name, 32, 16))
+    problem = made(name, *sizes)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     seconds = timed(lambda: ocp.solve(problem))[1]
     print(
@@ -156,11 +159,11 @@ def one_run(sizes):
 def growth(sizes):
     """Time and peak memory for each node and step, each in a process of its own."""
     n, least = sizes or (64, 64)
-    for count in (least, 10 * least):
-        command = [sys.executable, __file__, "one_run", str(n), str(count)]
+    for (number, name), count in product(enumerate(GROWING), (least, 10 * least)):
+        command = [sys.executable, __file__, "one_run", *map(str, (number, n, count))]
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         seconds, memory = np.divide(json.loads(output.splitlines()[-1]), (n + 1) ** 2 * count)
-        print(f"{n}² × {count}: {1e6 * seconds:.1f} µs and {memory:.0f} bytes for a node and step")
+        print(f"{name}, {n}² × {count}: {1e6 * seconds:.1f} µs and {memory:.0f} bytes for each")
 
 
 if __name__ == "__main__":
