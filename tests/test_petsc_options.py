@@ -2,7 +2,7 @@
 
 import pytest
 from firedrake import COMM_WORLD
-from helpers import bundled, own_rows, routes, with_two_ranks
+from helpers import J64, bundled, own_rows, routes, with_two_ranks
 
 import ocp
 
@@ -85,3 +85,11 @@ def test_an_option_changes_what_it_names(parameters, shown, capfd):
     printed = capfd.readouterr().out
     assert all(words in printed for words in shown) and routes(result) == {"geometric multigrid"}
     assert max(row["krylov"] for row in own_rows(result)) <= 15
+
+
+@pytest.mark.parametrize("kind", ["preonly", "bcgs", "fgmres"])
+def test_any_krylov_method_reaches_the_optimum(kind):
+    solver = ocp.MoreauYosida(solver_parameters={"ksp_type": kind})
+    result = ocp.solve(bundled("state_obstacle", 64), solver)
+    assert result.objective == pytest.approx(J64["state_obstacle"], rel=1e-6)
+    assert routes(result) == {"geometric multigrid"}

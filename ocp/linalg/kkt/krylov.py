@@ -30,7 +30,7 @@ EXACT_RTOL = 1e-8  # a factorisation meets this in one step, so there is no use 
 # times the tolerance, but it need not pass the floor, since a stiff penalty magnifies rounding.
 RESIDUAL_SLACK, RESIDUAL_FLOOR = 100, 1e-5
 ERROR_SLACK = 10  # the estimate may exceed the tolerance times the solution's norm by this much
-REFINEMENTS, REFINEMENT_RTOL = 4, 1e-4  # GMRES solves for the true residual, if it is not believed
+REFINEMENTS, REFINEMENT_RTOL = 3, 1e-4  # GMRES solves for the true residual, if it is not believed
 
 # Richardson steps go first only if the choice of the method is left open.
 METHOD_OPTIONS = ("ksp_type", "ksp_pc_side", "ksp_norm_type")
@@ -86,17 +86,21 @@ class Iteration:
                 return True
             self._quick, tolerance, begun = False, test.remaining, test.remaining != rtol
             self.release()
-        for _ in range(REFINEMENTS):
-            if not self._gmres(b, x, tolerance, begun):
-                return False
+        if not self._gmres(b, x, tolerance, begun):
+            return False
+        for left in reversed(range(REFINEMENTS + 1)):
             ksp = self._krylov
             if ksp.getConvergedReason() == Reason.CONVERGED_ATOL:
                 return True
+            residual = self._residual(b, x)
             estimated = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
             error = ksp.getResidualNorm() * estimated
-            if error <= ERROR_SLACK * rtol * norm(x) and norm(self._residual(b, x)) <= allowed:
+            if error <= ERROR_SLACK * rtol * norm(x) and norm(residual) <= allowed:
                 return True
-            tolerance, begun = max(rtol, REFINEMENT_RTOL), True
+            correction = np.zeros(x.size)  # not every KSP takes a start
+            if not left or not self._gmres(residual, correction, max(rtol, REFINEMENT_RTOL)):
+                break
+            x += correction
         return False
 
     def _residual(self, b: Array, x: Array) -> Array:
