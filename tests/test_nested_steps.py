@@ -74,6 +74,9 @@ def test_the_bounds_of_an_h1_control_settle_in_few_steps():
     coarse, fine = (ocp.solve(smooth_bounded(unit_square(n))) for n in (32, 128))
     assert fine.iterations <= 4 and not any("relaxation" in row for row in fine.history)
     assert coarse.objective == pytest.approx(fine.objective, rel=2e-3)
+
+
+def test_a_bounded_h1_control_agrees_with_clarabel():
     agrees(smooth_bounded(unit_square(16)))
 
 
