@@ -141,7 +141,8 @@ class ActiveSets:
         free = box.inside(target)
         if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
             L = self.model.blocks().Luu
-            if isinstance(L, Sparse) and (self.sharpen or not L.is_nonnegative):
+            trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
+            if isinstance(L, Sparse) and (self.sharpen if L.is_nonnegative else trusted):
                 target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
                 free = box.inside(target)
         if self._lifted:  # free what would leap from one bound to the other
