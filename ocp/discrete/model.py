@@ -18,7 +18,7 @@ from ..declaration.statement import Statement
 from ..errors import ProblemError
 from ..linalg.algebra.blocks import Blocks, Structure
 from ..linalg.algebra.matrices import Matrix, stack
-from ..linalg.algebra.vectors import Array, Layout, Ranks
+from ..linalg.algebra.vectors import Array, Layout, Ranks, compact
 from . import forms, nullspaces, transfer
 from .assembly import Assembler
 from .constraints import (
@@ -185,7 +185,7 @@ class Model:
         self._assembler.invalidate(constraint.multiplier for constraint in self._integrals)
 
     def _refresh_bounds(self, boundary_values: Array) -> None:
-        self._boundary_values = boundary_values
+        self._boundary_values = compact(boundary_values)
         if not np.isfinite(self.ranks.sum(boundary_values)):
             raise ProblemError("bcs: a boundary value is NaN or infinite")
         self.box.refresh()
@@ -260,9 +260,12 @@ class Model:
         """``z`` with a state from which Newton's method is likelier to solve the equation."""
         return z
 
-    def _at_origin(self) -> tuple[float, Array, Array]:
-        self.move(np.zeros(self.layout.size))
-        return self._cost.value(), self._cost.gradient(), self._equation()
+    def _at_origin(self) -> tuple[float, Array, Array, Array]:
+        """The cost, its derivatives by state and controls, and the equation."""
+        layout = self.layout
+        self.move(np.zeros(layout.size))
+        cost, slope, c = self._cost.value(), self._cost.gradient(), self._equation()
+        return cost, *(compact(part.copy()) for part in (slope[layout.y], slope[layout.u], c))
 
     def evaluate(self, z: Array) -> tuple[float, Array]:
         """The assembled cost, without L1 terms, and equation."""
@@ -290,10 +293,11 @@ class Model:
         sizes = [max(z[f].max(initial=0), -z[f].min(initial=0)) for f in self._fields]
         np.fmax(self.peaks, sizes, out=self.peaks)
         if self.quadratic:
-            cost, slope, c = self._origin()
-            gradient = layout.join(slope[layout.y], slope[layout.u])
+            cost, by_state, by_control, c = self._origin()
+            gradient = layout.join(by_state, by_control)
+            at_origin = self.ranks.dot(gradient, z)
             self.blocks().hessian(layout, z, gradient)
-            cost += 0.5 * (self.ranks.dot(slope, z) + self.ranks.dot(gradient, z))
+            cost += 0.5 * (at_origin + self.ranks.dot(gradient, z))
             if self._integrals:
                 self.move(z)
         else:

@@ -12,7 +12,7 @@ from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal
-from ...linalg.algebra.vectors import Array, Layout, Ranks
+from ...linalg.algebra.vectors import Array, Layout, Ranks, compact
 from ...upstream import Space
 from ..fields import entries, place, write
 from ..intervals import bounded_space, checked_interval, region_weights
@@ -49,8 +49,8 @@ class NodalConstraint(DiscreteConstraint):
                 "restrict it with where="
             )
         # No control acts on these nodes, so a rounding error there must not count.
-        self.lower = np.where(given, np.minimum(self.lower, values), self.lower)
-        self.upper = np.where(given, np.maximum(self.upper, values), self.upper)
+        self.lower = compact(np.where(given, np.minimum(self.lower, values), self.lower))
+        self.upper = compact(np.where(given, np.maximum(self.upper, values), self.upper))
 
     def values(self, z: Array) -> Array:
         return z[self.entries]

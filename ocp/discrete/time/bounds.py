@@ -12,7 +12,7 @@ from ...declaration.expressions import depends, inputs
 from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.matrices import Matrix
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import Array, compact
 from ..control_bounds import ControlBounds
 from .stacking import in_all_steps, side_by_side
 from .sweeps import Sweeps
@@ -29,7 +29,7 @@ def _with_all_uses(problem: Statement) -> Statement:
 
 def _shared(values: Array, twin: Array) -> Array:
     """The entries of ``values``, in the memory of ``twin`` if they are the same."""
-    return twin if np.array_equal(values.ravel(), twin) else values.ravel()
+    return twin if np.array_equal(values.ravel(), twin) else compact(values.ravel())
 
 
 class TimeBounds(ControlBounds):
@@ -65,12 +65,10 @@ class TimeBounds(ControlBounds):
 
         found = self._sweeps.over(evaluate, (x for item in data for x in inputs(item)))
         columns = map(side_by_side, zip(*found, strict=True))
-        self.lower = stacking.controls(next(columns), np.max)
-        self.upper = stacking.controls(next(columns), np.min)
-        weights = next(columns)
-        self.sparse, self.l1 = self.ranks.any(weights), np.zeros(self.lower.size)
-        if self.sparse:
-            self.l1 = stacking.controls(weights * stacking.weights)
+        self.lower = compact(stacking.controls(next(columns), np.max))
+        self.upper = compact(stacking.controls(next(columns), np.min))
+        self.l1 = compact(stacking.controls(next(columns) * stacking.weights))
+        self.sparse = self.ranks.any(self.l1)
         self._intervals = {}
         for constraint in self.constraints:
             lower, upper = next(columns), next(columns)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...declaration.expressions import inputs
 from ...linalg.algebra.matrices import Matrix, Sparse
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import Array, compact
 from ..assembly import Piece
 from ..constraints import (
     DiscreteConstraint,
@@ -41,7 +41,7 @@ class _AtEveryStep(DiscreteConstraint):
         sources = (x for part in vars(self.declaration).values() for x in inputs(part))
         found = self._sweeps.over(evaluate, sources)
         for name, parts in zip(self._data, zip(*found, strict=True), strict=True):
-            setattr(self, name, np.stack(parts, axis=1).reshape(-1, *parts[0].shape[1:]))
+            setattr(self, name, compact(np.stack(parts, axis=1).reshape(-1, *parts[0].shape[1:])))
 
     def _by_step(self, values: Array) -> Array:
         return values.reshape(-1, self._sweeps.stacking.steps, *values.shape[1:]).swapaxes(0, 1)

@@ -132,6 +132,11 @@ class TimeModel(Model):
         )
         self._origin = self.sweeps.whole.piece(self._at_origin, ())
 
+    def _at_origin(self) -> tuple[float, Array, Array, Array]:
+        found = super()._at_origin()
+        self.sweeps.whole.invalidate(self.functions)  # which frees the vectors that these copy
+        return found
+
     def refresh(self) -> None:
         problem, sweeps = self.problem, self.sweeps
         self._assembler.poll()

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from typing import Protocol
 
+import numpy as np
+
 from .matrices import Sparse, Weighted
 from .vectors import Array
 
@@ -31,9 +33,10 @@ def sharpened(
     ``v`` is the lumped projection, and ``free`` marks where that is off the bounds.
     """
     mat, diagonal = (L.core if isinstance(L, Weighted) else L).mat, L.diagonal()
+    limits = [np.ascontiguousarray(part) for part in (bounds.l1, bounds.lower, bounds.upper)]
     for _ in range(min(L.ranks.comm.size, ROUNDS)):
         start, v = v, v.copy()
         slope = gradient + L @ (start - u)
-        data = free, diagonal, slope, bounds.l1, bounds.lower, bounds.upper, start, v
+        data = free, diagonal, slope, *limits, start, v
         L.ranks.native("project_near_edge", mat, LAYERS, SWEEPS, SETTLED, *data)
     return v

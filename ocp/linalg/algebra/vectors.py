@@ -24,6 +24,12 @@ def fresh(rhs: RightSide) -> Array:
     return rhs() if callable(rhs) else rhs.copy()
 
 
+def compact(values: Array) -> Array:
+    """The same entries, for reading only. If they are all equal they take no memory."""
+    uniform = values.size and (values == values.flat[0]).all()
+    return np.broadcast_to(values.flat[0], values.shape) if uniform else values
+
+
 @dataclass(frozen=True)
 class Ranks:
     """Collective reductions. Each returns the same value on every rank."""

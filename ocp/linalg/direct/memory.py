@@ -1,7 +1,8 @@
-"""How much more memory the ranks may take."""
+"""How much more memory the ranks may take, and giving back what they no longer use."""
 
 from __future__ import annotations
 
+import ctypes
 import os
 import resource
 import socket
@@ -52,3 +53,9 @@ def tightest(comm: MPI.Comm, needed: float) -> tuple[float, float]:
         machines[host] = own + machines.get(host, (0.0, 0.0))[0], free
     processes = [(own, free) for _, own, _, free in reports]
     return max([*machines.values(), *processes], key=lambda pair: pair[0] / max(pair[1], 1.0))
+
+
+def give_back() -> None:
+    """Return the heap's free pages to the system. glibc keeps them, even beside new long arrays."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))

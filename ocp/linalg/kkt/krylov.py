@@ -22,6 +22,8 @@ RESTART, MOST_STEPS = 40, 80
 # GMRES restarts this soon until twice as many steps prove too few. For a longer basis PETSc
 # allocates ten more vectors at a time, which sets the peak of memory.
 BRIEF = 6
+# BiCGStab keeps six vectors however long it runs, but needs a tenth more cycles, two in each step.
+LEAN_STEPS = 20
 QUICK = 0.15  # corrections that shrink at least this fast leave little for GMRES to gain
 USELESS = 0.5  # corrections that shrink more slowly are discarded
 EXACT_RTOL = 1e-8  # a factorisation meets this in one step, so there is no use in asking for less
@@ -30,17 +32,22 @@ EXACT_RTOL = 1e-8  # a factorisation meets this in one step, so there is no use 
 # times the tolerance, but it need not pass the floor, since a stiff penalty magnifies rounding.
 RESIDUAL_SLACK, RESIDUAL_FLOOR = 100, 1e-5
 ERROR_SLACK = 10  # the estimate may exceed the tolerance times the solution's norm by this much
-REFINEMENTS, REFINEMENT_RTOL = 3, 1e-4  # GMRES solves for the true residual, if it is not believed
+REFINEMENTS, REFINEMENT_RTOL = 3, 1e-4  # solves for the true residual, if it is not believed
 
 # Richardson steps go first only if the choice of the method is left open.
 METHOD_OPTIONS = ("ksp_type", "ksp_pc_side", "ksp_norm_type")
 
 
 class Iteration:
-    """Solves with one operator, whose values may change between calls but not its size."""
+    """Solves with one operator, whose values may change between calls but not its size.
 
-    def __init__(self, ranks: Ranks, operator: Operator, options: Options) -> None:
-        self.ranks, self.operator, self.options = ranks, proxy(operator), options
+    If it is ``lean``, BiCGStab takes the place of GMRES with brief restarts.
+    """
+
+    def __init__(
+        self, ranks: Ranks, operator: Operator, options: Options, lean: bool = False
+    ) -> None:
+        self.ranks, self.operator, self.options, self._lean = ranks, proxy(operator), options, lean
         self.count = 0  # steps of the last solve
         self._manager = options.manager({"ksp_converged_use_initial_residual_norm": None})
         self._brief = not options.names("ksp_type", "ksp_gmres_restart")
@@ -54,6 +61,7 @@ class Iteration:
         """Free the KSPs' vectors. The next solve makes new ones."""
         for name in ("_richardson", "_krylov"):
             if ksp := vars(self).pop(name, None):
+                ksp.getPC().getPythonContext().latest = ()
                 ksp.destroy()
 
     def solve(self, rhs: Array, rtol: float, exact: bool) -> Array | None:
@@ -66,7 +74,7 @@ class Iteration:
         rtol = float(str(self.options.given.get("ksp_rtol", rtol)))
         b, x = unit.multiply(rhs, rhs), np.zeros(rhs.size)
         with self._manager.inserted_options():
-            solved = self._gmres(b, x, rtol) if exact else self._verified(b, x, rtol)
+            solved = self._improve(b, x, rtol) if exact else self._verified(b, x, rtol)
         return unit.multiply(x, x) if solved else None
 
     def _verified(self, b: Array, x: Array, rtol: float) -> bool:
@@ -86,7 +94,7 @@ class Iteration:
                 return True
             self._quick, tolerance, begun = False, test.remaining, test.remaining != rtol
             self.release()
-        if not self._gmres(b, x, tolerance, begun):
+        if not self._improve(b, x, tolerance, begun):
             return False
         for left in reversed(range(REFINEMENTS + 1)):
             ksp = self._krylov
@@ -98,7 +106,7 @@ class Iteration:
             if error <= ERROR_SLACK * rtol * norm(x) and norm(residual) <= allowed:
                 return True
             correction = np.zeros(x.size)  # not every KSP takes a start
-            if not left or not self._gmres(residual, correction, max(rtol, REFINEMENT_RTOL)):
+            if not left or not self._improve(residual, correction, max(rtol, REFINEMENT_RTOL)):
                 break
             x += correction
         return False
@@ -108,21 +116,23 @@ class Iteration:
         image = self.operator.multiply(unit.multiply(x, np.empty(x.size)))
         return np.subtract(b, unit.multiply(image, image), out=image)
 
-    def _gmres(self, b: Array, x: Array, rtol: float, begun: bool = False) -> bool:
-        """GMRES, or the ``ksp_type`` that is given. If ``begun``, it cuts the error of ``x``."""
-        ksp = self._krylov
+    def _improve(self, b: Array, x: Array, rtol: float, begun: bool = False) -> bool:
+        """Run the Krylov method. If ``begun``, it cuts the error of ``x``."""
+        ksp, patience = self._krylov, LEAN_STEPS if self._lean else 2 * BRIEF
         ksp.setTolerances(rtol=rtol), ksp.setInitialGuessNonzero(begun)
-        if self._brief and ksp.max_it > 2 * BRIEF:
+        if self._brief and ksp.max_it > patience:
             most, strict = ksp.max_it, ksp.getErrorIfNotConverged()
-            ksp.setTolerances(max_it=2 * BRIEF), ksp.setErrorIfNotConverged(False)
-            ksp.setConvergenceHistory(2 * BRIEF + 3, reset=True)
+            ksp.setTolerances(max_it=patience), ksp.setErrorIfNotConverged(False)
+            ksp.setConvergenceHistory(patience + 3, reset=True)
             self._run(ksp, b, x)
             ksp.setTolerances(max_it=most), ksp.setErrorIfNotConverged(strict)
             if ksp.getConvergedReason() < 0:
                 self._brief, norms = False, ksp.getConvergenceHistory()
-                ksp.setGMRESRestart(RESTART)
                 gain = norms[-1] / norms[0] if norms.size and norms[0] > norms[-1] > 0 else 1.0
-                return self._gmres(b, x, min(rtol / gain, 0.9), True)
+                if gain == 1:  # BiCGStab can leave x worse than it found it
+                    x[:] = 0
+                self.release()
+                return self._improve(b, x, min(rtol / gain, 0.9), True)
         else:
             self._run(ksp, b, x)
         return ksp.getConvergedReason() > 0 and bool(np.isfinite(self.ranks.sum(x)))
@@ -130,7 +140,7 @@ class Iteration:
     def _run(self, ksp: PETSc.KSP, b: Array, x: Array) -> None:
         vecs = [PETSc.Vec().createWithArray(values, comm=self.ranks.comm) for values in (b, x)]
         ksp.solve(*vecs)
-        self.count += ksp.getIterationNumber()
+        self.count += ksp.getIterationNumber() * (2 if ksp.getType() == "bcgs" else 1)
         for vec in vecs:
             vec.destroy()
 
@@ -150,7 +160,7 @@ class Iteration:
 
     @cached_property
     def _krylov(self) -> PETSc.KSP:
-        return self._create("gmres")
+        return self._create("bcgs" if self._lean and self._brief else "gmres")
 
     def _create(self, kind: str) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.ranks.comm)

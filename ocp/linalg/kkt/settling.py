@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,6 +28,7 @@ SETTLED = 1e-2  # the share of the largest move at which they end
 MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number
 LARGEST_BAND = 0.3  # as a share of all nodes; beyond it Newton steps are cheaper
 SOFT = 1e-3  # a penalty of less strength, HC over A², bends the state over more than the band
+NODE_SIZE = 13  # four diagonal entries, three residuals, and the NodalBounds
 FAR = 1e150  # stands for an infinite bound, which compiled loops may not know
 
 
@@ -60,48 +62,74 @@ class Settling:
     def __init__(self, structure: Structure, blocks: Blocks) -> None:
         self.structure, self.blocks, self.ranks = structure, blocks, structure.ranks
         self._links, self._symmetric = abs(blocks.A), blocks.A.is_symmetric()
-        a, b, cost = (block.diagonal() for block in (blocks.A, blocks.B, blocks.Luu))
-        self._strength = (b / a) ** 2 / np.where(cost > 0, cost, np.inf)  # of a unit penalty
 
     def grown(self, nodes: Array) -> Array:
         """With their neighbours."""
         return self._links @ nodes > 0
 
     @PETSc.Log.EventDecorator("ocp.settle")
-    def step(self, residual: Array, bounds: NodalBounds, changed: Array) -> Array | None:
+    def step(
+        self, residual: Array, bounds: Callable[[], NodalBounds], changed: Array
+    ) -> Array | None:
         """A step that solves the problem near the ``changed`` nodes; None if there is none.
 
         ``residual`` is the Lagrangian's gradient without the penalties in ``bounds``.
         """
-        ranks, layout = self.ranks, self.structure.layout
-        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength) < SOFT:
+        layout, found = self.structure.layout, self._gathered(residual, bounds, changed)
+        if not found or not (solved := self._solved(*found)):
+            return None
+        step, band, (x, u) = np.zeros(layout.size), found[0], solved
+        step[layout.y][band], step[layout.p][band] = x.own.T
+        step[layout.u][band] = u.own[:, 0]
+        return step
+
+    def _gathered(
+        self, residual: Array, bounds: Callable[[], NodalBounds], changed: Array
+    ) -> tuple[Array, Array] | None:
+        """The band, and a C struct Node for each of its nodes; None if settling is of no use."""
+        ranks, layout, blocks = self.ranks, self.structure.layout, self.blocks
+        strength, limits = self._strength(), bounds()
+        if ranks.max(np.maximum(limits.below, limits.above) * strength) < SOFT:
             return None
         if not ranks.any((band := self._band(changed)).size):
             return None
-        whole = self.blocks
-        A, B, H, L = (M.restricted(band, band) for M in (whole.A, whole.B, whole.Lyy, whole.Luu))
-        data = [M.diagonal() for M in (A, B, H, L)]
-        data += [residual[part][band] for part in (layout.y, layout.u, layout.p)]
-        data += [np.clip(values[band], -FAR, FAR) for values in vars(bounds).values()]
-        At = None if self._symmetric else A.transposed()
-        rows = [LocalRows(_stored(M), square=False) for M in (A, At, B, B.transposed(), H, L)]
+        data = chain(
+            (M.diagonal()[band] for M in (blocks.A, blocks.B, blocks.Lyy, blocks.Luu)),
+            (residual[part][band] for part in (layout.y, layout.u, layout.p)),
+            (np.clip(values[band], -FAR, FAR) for values in vars(limits).values()),
+        )
+        nodes = np.empty((band.size, NODE_SIZE))
+        for column, values in zip(nodes.T, data, strict=True):
+            column[:] = values
+        return band, nodes
+
+    def _strength(self) -> Array:
+        """That of a unit penalty."""
+        a, b, cost = (M.diagonal() for M in (self.blocks.A, self.blocks.B, self.blocks.Luu))
+        return (b / a) ** 2 / np.where(cost > 0, cost, np.inf)
+
+    def _solved(self, band: Array, nodes: Array) -> tuple[Pairs, Pairs] | None:
+        """The steps of state and adjoint, and of the control."""
+        ranks, blocks = self.ranks, self.blocks
+
+        def local(whole: Matrix, transposed: bool = False) -> list[LocalRows]:
+            M = whole.restricted(band, band)
+            return [_rows(M), _rows(M.transposed() if transposed else None)]
+
+        rows = local(blocks.A, not self._symmetric) + local(blocks.B, True)
+        rows += [local(M)[0] for M in (blocks.Lyy, blocks.Luu)]
         ghosts = np.unique(np.concatenate([part.ghosts for part in rows]))
         x, u, moved = Pairs(ranks, band.size, ghosts), Pairs(ranks, band.size, ghosts), np.zeros(1)
         for part in rows:
             part.number_for(x)
-        blocks, nodes = np.array([part.addresses for part in rows]), np.column_stack(data)
+        addresses = np.array([part.addresses for part in rows])
         sweeps = [
             ranks.native.bind(
-                "sweep_bounded", blocks, band.size, nodes, backward, x.all, u.all, moved
+                "sweep_bounded", addresses, band.size, nodes, backward, x.all, u.all, moved
             )
             for backward in (False, True)
         ]
-        if not self._relax(sweeps, x, u, moved):
-            return None
-        step = np.zeros(layout.size)
-        step[layout.y][band], step[layout.p][band] = x.own.T
-        step[layout.u][band] = u.own[:, 0]
-        return step
+        return (x, u) if self._relax(sweeps, x, u, moved) else None
 
     def _band(self, changed: Array) -> Array:
         """The nodes of as many layers as are affordable; none if those are too few."""
@@ -130,5 +158,6 @@ class Settling:
         return False
 
 
-def _stored(matrix: Matrix | None) -> Sparse | None:
-    return None if matrix is None or matrix.is_zero else Sparse(matrix.ranks, matrix.petsc())
+def _rows(matrix: Matrix | None) -> LocalRows:
+    stored = None if matrix is None or matrix.is_zero else Sparse(matrix.ranks, matrix.petsc())
+    return LocalRows(stored, square=False)

@@ -54,7 +54,7 @@ class ScaledPreconditioner:
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
-        self.latest: tuple[PETSc.Vec, PETSc.Vec]  # the last residual, and its correction
+        self.latest: tuple[PETSc.Vec, ...] = ()  # the last residual, and its correction
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         unit, step, self.latest = self.operator.unit, y.array, (x, y)

@@ -29,6 +29,8 @@ from .shell import Scaling
 class NewtonSystem:
     """Call ``factor`` once for each matrix, then ``solve`` for any number of right sides."""
 
+    lean = False  # whether the Krylov method's vectors would set the peak of memory
+
     def __init__(
         self, structure: Structure, parameters: Parameters | None, prefix: str | None
     ) -> None:
@@ -202,7 +204,7 @@ class NewtonSystem:
     def _iterate(self, rhs: Array, rtol: float) -> Array | None:
         key, core = (self._fallback is not None, self._border.size), self._core
         if key not in self._iterations:
-            self._iterations[key] = Iteration(self.ranks, self, core.options)
+            self._iterations[key] = Iteration(self.ranks, self, core.options, self.lean)
         solution = self._iterations[key].solve(rhs, rtol, core.exact)
         self.iterations += self._iterations[key].count
         return solution

@@ -10,6 +10,7 @@ from ..algebra.matrices import Matrix
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array
+from ..direct.memory import give_back
 from ..errors import TooHard
 from ..kkt.control_hessian import MASS_LIKE, ControlHessian
 from ..kkt.system import NewtonSystem
@@ -104,6 +105,8 @@ class LumpedElimination:
 
 
 class MultigridSystem(NewtonSystem):
+    lean = True
+
     def __init__(
         self, structure: Cylinder, parameters: Parameters | None, prefix: str | None
     ) -> None:
@@ -112,6 +115,7 @@ class MultigridSystem(NewtonSystem):
         self._preferred = self._core = core  # type: ignore[assignment]
 
     def _iterate(self, rhs: Array, rtol: float) -> Array | None:
+        give_back()
         solution = super()._iterate(rhs, rtol)
         for iteration in self._iterations.values():
             iteration.release()  # the next iterate needs the memory

@@ -89,10 +89,13 @@ class Penalised:
 
     def __init__(self, model: Model, penalties: Sequence[Penalty], point: Point) -> None:
         self.terms = [Term(penalty, point.z) for penalty in penalties]
-        self.live = live = [term for term in self.terms if term.gamma]
-        self.gradient = constraint_gradient({t.constraint: t.multiplier for t in live})
+        self.live = [term for term in self.terms if term.gamma]
         for term in self.terms:
             model.set_multiplier(term.constraint, term.multiplier)
+
+    @cached_property
+    def gradient(self) -> Array | None:
+        return constraint_gradient({t.constraint: t.multiplier for t in self.live})
 
     def rounding(self, z: Array) -> Array | None:
         """The size of what cancels in the gradient."""

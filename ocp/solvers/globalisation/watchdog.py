@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...linalg.algebra.vectors import Array
-
 PROGRESS = 0.7  # a new record must be below this share of the last
 RUNAWAY_VIOLATION = 100.0, 0.05  # this many times the first relative violation, and at least this
 
@@ -13,19 +11,14 @@ RUNAWAY_VIOLATION = 100.0, 0.05  # this many times the first relative violation,
 class Watchdog:
     """Allows ``patience`` steps without a record in the residual or in the active sets' changes."""
 
-    def __init__(self, z: Array, infeasibility: float, patience: int) -> None:
-        self.best = z  # the iterate with the least residual
+    def __init__(self, infeasibility: float, patience: int) -> None:
         self._patience, self._idle = patience, 0.0
-        self._least = self._record = self._fewest = np.inf
+        self._record = self._fewest = np.inf
         self._shortened = 0
         self._nearest = infeasibility
         self._tolerated = max(RUNAWAY_VIOLATION[0] * infeasibility, RUNAWAY_VIOLATION[1])
 
-    def gives_up(
-        self, z: Array, error: float, changes: int, infeasibility: float, length: float
-    ) -> bool:
-        if error < self._least:
-            self._least, self.best = error, z
+    def gives_up(self, error: float, changes: int, infeasibility: float, length: float) -> bool:
         closer = 0 < infeasibility < self._nearest / 2
         self._nearest = min(self._nearest, infeasibility)
         if length < 1:  # the nonlinearity sets the pace, so a record shows little

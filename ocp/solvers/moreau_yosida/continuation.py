@@ -31,7 +31,7 @@ class Path:
         while here and not problems.is_solved(here):
             multipliers = here.penalised.multipliers() if problems.scale else {}
             rtol = self._update_gamma(here, first_value, cut)
-            z, count = here.point.z, problems.newton.count
+            z, count = here.z, problems.newton.count
             del here  # the stage needs its memory
             here = yield from problems.stage(z, rtol, multipliers)
             steps = problems.newton.count - count
@@ -77,7 +77,7 @@ class Path:
             problems.take_units(here)
             problems.end = 1e8
         elif problems.shift is None and problems.polyhedral and self._cap.scale == np.inf:
-            self._cap.find(work, here.point.z, problems.units, here.penalised.multipliers())
+            self._cap.find(work, here.z, problems.units, here.penalised.multipliers())
         cut = min(max(cut, 0.3 * problems.goal / distance), MILDEST_CUT)
         scale = min(np.inf if capped else self._model(here, first_value, cut), self._cap.scale)
         problems.set(scale, here.penalised.multipliers(), scale >= self._cap.scale)
@@ -87,7 +87,7 @@ class Path:
 
     def _value(self, here: Iterate) -> float:
         """The value function ``V(γ)``: the penalised cost."""
-        sparsity = self.work.ranks.dot(self.work.box.l1, np.abs(here.point.z[self.work.layout.u]))
+        sparsity = self.work.ranks.dot(self.work.box.l1, np.abs(here.z[self.work.layout.u]))
         return here.point.cost + sparsity + here.penalised.gap() / 2
 
     def _model(self, here: Iterate, first_value: float, cut: float) -> float:

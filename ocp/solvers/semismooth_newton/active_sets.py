@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...discrete.model import Point
+from ...discrete.model import Model, Point
 from ...linalg.algebra.matrices import Sparse
 from ...linalg.algebra.projection import sharpened
 from ...linalg.algebra.vectors import Array
@@ -26,12 +26,17 @@ LEAP = 0.999  # of the distance between the bounds: all of it, but for rounding
 
 @dataclass
 class Iterate:
-    point: Point
+    model: Model
+    z: Array
     penalised: Penalised
     residuals: dict[str, float]
     target: Array  # the projection formula's value
     free: Array  # the controls that it leaves off their bounds: the inactive set
     expected: Multipliers  # those that the prediction and the Hessian use
+
+    @cached_property
+    def point(self) -> Point:
+        return self.model.linearise(self.z)
 
     @property
     def error(self) -> float:
@@ -42,10 +47,15 @@ class Iterate:
         """The piece of each penalty on which the Newton model is taken."""
         return [term.constraint.side(term.base).astype(np.int8) for term in self.penalised.live]
 
+    def rest(self) -> None:
+        """Free the derivatives. They come back if they are asked for."""
+        vars(self).pop("point", None), vars(self.penalised).pop("gradient", None)
+
     def leave(self) -> None:
         """Keep only the residuals and the active sets, so that the next iterate has the memory."""
         self.sides = self.sides
-        del self.point, self.penalised, self.expected
+        self.rest()
+        del self.z, self.penalised, self.expected
 
 
 class ActiveSets:
@@ -89,7 +99,7 @@ class ActiveSets:
     def _settled(self, here: Iterate, whole: bool) -> Iterate:
         step = self._edges.step(here.point, here.penalised.live, here.free, whole)
         if step is not None:
-            step += here.point.z
+            step += here.z
             here.leave()
             here = self.examine(step)
         self._edges.remember(here.penalised.live, here.free)
@@ -112,7 +122,10 @@ class ActiveSets:
         for constraint, multiplier in multipliers.items():
             self.model.set_multiplier(constraint, multiplier)
         residuals = self.work.residuals(point, penalised.gradient, penalised.rounding(z))
-        return Iterate(point, penalised, residuals, *self._predict(point, multipliers), multipliers)
+        target, free = self._predict(point, multipliers)
+        here = Iterate(self.model, z, penalised, residuals, target, free, multipliers)
+        here.point = point
+        return here
 
     def expected(self, here: Iterate, d: Array) -> Multipliers:
         """The multipliers after the step ``d``, by the Newton model, where they keep their sign."""

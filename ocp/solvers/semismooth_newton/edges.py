@@ -49,7 +49,7 @@ class Edges:
             changed |= (sides != 0) & settling.grown(sides == 0)
         if not self.model.ranks.any(changed):
             return None
-        return settling.step(point.residual, self._bounds(point, terms), changed)
+        return settling.step(point.residual, lambda: self._bounds(point, terms), changed)
 
     def _sides(self, terms: Sequence[Term]) -> Array:
         sides = np.zeros(self.layout.states, np.int8)

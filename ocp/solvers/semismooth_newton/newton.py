@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...discrete.constraints import IntegralConstraint
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import Array, compact
 from ...linalg.errors import LinearSolveError
 from ..core.failures import Stalled
 from ..core.penalty import Penalised, Penalty, Term
@@ -34,7 +34,7 @@ class Newton:
     """Solves the penalised problem. ``describe`` adds a path's columns to each step."""
 
     count: int  # Newton systems so far
-    best: Array
+    best: Array  # where the step with the least residual led
 
     def attempt(
         self, z: Array, rtol: float, guess: Guess | None = None, patience: int = PATIENCE
@@ -42,7 +42,7 @@ class Newton:
         """Active-set steps until they converge. If they fail, ``best`` is where to go on from."""
         here = self.sets.first(z, guess or Guess({}))
         patience += PROXIMAL_PATIENCE * self.sets.proximal.damps
-        watchdog = Watchdog(z, self._infeasibility(here), patience)
+        watchdog, least = Watchdog(self._infeasibility(here), patience), np.inf
         self.best, self._guessed = z, guess is not None and guess.held is not None
         while self._factor(here):
             # Hold the active controls at their bounds, and solve for the rest.
@@ -52,19 +52,19 @@ class Newton:
             changes = self.sets.changes(before, here)
             if here.error <= rtol:
                 here = self._inside(here, rtol)
-            self.count, self.sets.sharpen = self.count + 1, False
+            self.count, self.sets.sharpen, error = self.count + 1, False, here.error
+            if not length or error <= rtol:
+                yield self.report(here, step=length)
+                return here if length else None
+            gives_up = watchdog.gives_up(error, changes, self._infeasibility(here), length)
+            if not gives_up:
+                here = self.sets.following(before, here, changes)
+            del before  # the next step needs its memory
+            if error < least:
+                least, self.best = error, here.z
             yield self.report(here, step=length)
-            if not length:
-                break
-            if here.error <= rtol:
-                return here
-            gives_up = watchdog.gives_up(
-                here.point.z, here.error, changes, self._infeasibility(here), length
-            )
-            self.best = watchdog.best
             if gives_up:
                 break
-            here = self.sets.following(before, here, changes)
         return None
 
     def solve(self, z: Array, guess: Guess | None = None) -> Steps:
@@ -113,7 +113,7 @@ class Newton:
 
     def _step(self, here: Iterate, rtol: float) -> tuple[Iterate, float]:
         """The next iterate and the step's length, which is zero if the step is refused."""
-        z = here.point.z
+        z = here.z
         with suppress(LinearSolveError):
             if self.model.quadratic:
                 return self._refined(here, rtol), 1.0
@@ -128,7 +128,7 @@ class Newton:
         box, u, live = self.box, self.layout.u, here.penalised.live
 
         def merit(trial: Trial) -> float:
-            sparsity = self.ranks.dot(box.l1, np.abs(trial.z[u]) - np.abs(here.point.z[u]))
+            sparsity = self.ranks.dot(box.l1, np.abs(trial.z[u]) - np.abs(here.z[u]))
             return (
                 trial.change
                 + sparsity
@@ -167,6 +167,8 @@ class Newton:
                 residual -= gradient
             if self.box.sparse:
                 residual[u] -= self.box.l1 * np.sign(here.target)
+            if self.model.quadratic:  # whose step needs no line search
+                here.rest()
             return residual
 
         # Wrong active sets can bind the state where no control is free, which defeats multigrid.
@@ -175,14 +177,14 @@ class Newton:
         return self.work.system.solve(
             rhs,
             min(max(forcing, 1e-12), 0.1),
-            move=here.target - here.point.z[u],
+            move=compact(np.where(here.free, 0.0, here.target - here.z[u])),
             insist=self._guessed or not clash,
         )
 
     def _full_step(self, here: Iterate, forcing: float) -> Iterate:
         d = self._direction(here, forcing)
         expected = self.sets.expected(here, d)
-        return self._moved(here, np.add(here.point.z, d, out=d), 1.0, expected)
+        return self._moved(here, np.add(here.z, d, out=d), 1.0, expected)
 
     def _moved(self, here: Iterate, z: Array, length: float, expected: Multipliers) -> Iterate:
         if length == 1:
@@ -192,7 +194,7 @@ class Newton:
 
     def _inside(self, here: Iterate, rtol: float) -> Iterate:
         """A solution meets the control bounds exactly."""
-        z, u = here.point.z, self.layout.u
+        z, u = here.z, self.layout.u
         if rtol > self.work.rtol or not self.ranks.any(z[u] != (clipped := self.box.clip(z[u]))):
             return here
         return self.sets.examine(self.model.with_control(z, clipped))
@@ -204,9 +206,9 @@ class Newton:
         """
         with suppress(Stalled, LinearSolveError):
             point = self.work.equilibrate(
-                self.model.with_control(here.point.z, here.target),
+                self.model.with_control(here.z, here.target),
                 lambda point: Penalised(self.model, self.penalties, point),
             )
             if (lifted := self.sets.examine(point.z)).error <= here.error:
                 return lifted
-        return self.sets.examine(here.point.z)
+        return self.sets.examine(here.z)

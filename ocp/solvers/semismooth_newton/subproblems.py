@@ -89,7 +89,7 @@ class Subproblems:
         if self.scale:
             return (yield from self.stage(z, max(work.rtol, RESUMED), work.multipliers))
         here = yield from self.newton.attempt(z, max(ROUGH, work.rtol))
-        return self.newton.sets.examine(here.point.z) if here else None
+        return self.newton.sets.examine(here.z) if here else None
 
     def _knows_multipliers(self) -> bool:
         return all(penalty.constraint in self._known for penalty in self.penalties)
@@ -152,7 +152,7 @@ class Subproblems:
                 return self.newton.report(here)
             if (distance := self.distance(here)) > 0.3 * before:
                 break
-            z, before, guess = here.point.z, distance, Guess(here.penalised.multipliers())
+            z, before, guess = here.z, distance, Guess(here.penalised.multipliers())
             self.set(10 * self.scale, guess.multipliers, shifted)
         return None
 
