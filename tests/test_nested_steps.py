@@ -34,8 +34,8 @@ def test_settling_solves_the_bounded_problem_in_its_band(seed, gamma, consistent
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(settling, "LARGEST_BAND", 1), patch.setattr(settling, "SETTLED", 1e-9)
         patch.setattr(settling, "MOST_SWEEPS", 5000)
-        band = settling.Settling(structure, Blocks(*blocks[:3], zero, blocks[3]))
-        step = band.step(owned(residual, own), lambda: bounds, own == 5)
+        sweeps = settling.Settling(structure, Blocks(*blocks[:3], zero, blocks[3]))
+        step = sweeps.step(sweeps.band(owned(residual, own), bounds, own == 5))
     y, u, p = np.hstack(ranks.comm.allgather(step.reshape(3, -1)))
     ry, ru, rp = residual.reshape(3, -1)
     assert np.abs(rp + A @ y - M @ u).max() < 1e-6

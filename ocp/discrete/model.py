@@ -265,7 +265,8 @@ class Model:
         layout = self.layout
         self.move(np.zeros(layout.size))
         cost, slope, c = self._cost.value(), self._cost.gradient(), self._equation()
-        return cost, *(compact(part.copy()) for part in (slope[layout.y], slope[layout.u], c))
+        y, u, c = (compact(part.copy()) for part in (slope[layout.y], slope[layout.u], c))
+        return cost, y, u, c
 
     def evaluate(self, z: Array) -> tuple[float, Array]:
         """The assembled cost, without L1 terms, and equation."""

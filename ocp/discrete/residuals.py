@@ -25,6 +25,14 @@ FIRST_ITERATES = 3
 AT_ZERO = 1e-3  # the same for a control that a gradient holds at a bound of zero
 
 
+class _Sums:
+    """Sums over one field's rows or columns of a matrix's magnitudes, as a functional."""
+
+    def __init__(self, model: Model, sums: Array) -> None:
+        self.dot = model.structure.functional(sums)
+        self.totals = [sums[field].sum() for field in model.state_fields]
+
+
 class ResidualNorms:
     """Measures the iterates of one solve. ``floor`` is ``atol / rtol``."""
 
@@ -46,13 +54,14 @@ class ResidualNorms:
             mask[span] = ~self.model.structure.dirichlet[span]
         return masks
 
-    def _column_sums(self, magnitudes: Matrix) -> list[Array]:
+    def _column_sums(self, magnitudes: Matrix) -> list[_Sums]:
         """For each field, those of its rows."""
-        return [magnitudes.mult_transpose(mask) for mask in self._masks()]
+        return [_Sums(self.model, magnitudes.mult_transpose(mask)) for mask in self._masks()]
 
-    def _sums(self, magnitudes: Matrix) -> list[tuple[Array, Array]]:
+    def _sums(self, magnitudes: Matrix) -> tuple[list[_Sums], list[_Sums]]:
         """For each field, the column sums of its rows and the row sums of its columns."""
-        return [(magnitudes.mult_transpose(mask), magnitudes @ mask) for mask in self._masks()]
+        rows = [_Sums(self.model, magnitudes @ mask) for mask in self._masks()]
+        return self._column_sums(magnitudes), rows
 
     def control_curvature(self) -> Array:
         """The lumped control Hessian; zero where it has no positive diagonal."""
@@ -62,8 +71,10 @@ class ResidualNorms:
     def floors(self, point: Point) -> tuple[float, float]:
         """Sizes for the terms of the two equations where those cancel, as for a harmonic state."""
         sums = self._remember("A", self.model.blocks().A, self._sums)
-        y, p = (np.abs(point.z[part]) for part in (self.layout.y, self.layout.p))
-        state, adjoint = (self.ranks.sum([s[i] @ v for s in sums]) for i, v in enumerate((y, p)))
+        sizes = (np.abs(point.z[part]) for part in (self.layout.y, self.layout.p))
+        state, adjoint = (
+            self.ranks.sum([s.dot(v) for s in own]) for own, v in zip(sums, sizes, strict=True)
+        )
         return 0.1 * self.h2 * state, 0.1 * self.h2 * adjoint
 
     def restart(self) -> None:
@@ -117,13 +128,13 @@ class ResidualNorms:
         layout, structure, blocks = self.layout, self.model.structure, self.model.blocks()
         keep = 1.0 * ~structure.dirichlet
         y, p = np.abs(point.z[layout.y]), np.abs(point.z[layout.p])
-        A = self._remember("A", blocks.A, self._sums)
+        columns, rows = self._remember("A", blocks.A, self._sums)
         H = self._remember("Lyy", blocks.Lyy, self._column_sums)
 
         c = point.residual[layout.p]
         errors = np.abs(structure.orthogonal(c * keep, transpose=True))
         terms = [point.Ay, point.Bu, c - point.Ay - point.Bu]
-        state = self._equation("state", errors, terms, [a[0] for a in A], y, [0.0] * len(A))
+        state = self._equation("state", errors, terms, columns, y, [0.0] * len(columns))
 
         slope, adjoint = point.gradient[layout.y], point.residual[layout.y]
         terms = [slope, adjoint - slope]
@@ -132,10 +143,10 @@ class ResidualNorms:
         errors = np.abs(structure.orthogonal(adjoint * keep))
         if rounding is not None:
             errors = np.maximum(errors - ROUNDING * rounding[layout.y], 0)
-        data = [h @ y for h in H]
+        data = [h.dot(y) for h in H]
         return {
             "state": state,
-            "adjoint": self._equation("adjoint", errors, terms, [a[1] for a in A], p, data),
+            "adjoint": self._equation("adjoint", errors, terms, rows, p, data),
         }
 
     def _equation(
@@ -143,23 +154,26 @@ class ResidualNorms:
         name: str,
         errors: Array,
         terms: list[Array],
-        sums: list[Array],
+        sums: list[_Sums],
         unknown: Array,
         data: list[float],
     ) -> float:
         """The largest of the fields' residuals. ``sums`` adds up each field's rows of ``|A|``."""
         keep, fields = 1.0 * ~self.model.structure.dirichlet, self._fields
         own = [
-            [errors[span].sum(), sum(np.abs(t[span]) @ keep[span] for t in terms), s @ unknown, d]
+            [
+                errors[span].sum(),
+                sum(np.abs(t[span]) @ keep[span] for t in terms),
+                s.dot(unknown),
+                d,
+            ]
             for span, s, d in zip(fields, sums, data, strict=True)
         ]
         error, scale, operator, cancelled = self.ranks.comm.allreduce(np.array(own)).T
         if len(fields) > 1:
             # A field may vanish, as an adjoint velocity does, and with it all terms of another's
             # rows. The terms of its own rows say how small it can be known to be.
-            coupling = self.ranks.comm.allreduce(
-                np.array([[s[f].sum() for f in fields] for s in sums])
-            )
+            coupling = self.ranks.comm.allreduce(np.array([s.totals for s in sums]))
             diagonal = coupling.diagonal()
             sizes = np.where(diagonal > 0, scale, 0) / np.where(diagonal > 0, diagonal, 1)
             scale = scale + (coupling - np.diag(diagonal)) @ sizes

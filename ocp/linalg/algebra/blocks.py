@@ -88,6 +88,10 @@ class Structure:
         """The structure and the state operator on the mesh alone: in time, the last step's."""
         return self, A
 
+    def functional(self, weights: Array) -> Callable[[Array], float]:
+        """This rank's part of the product with ``weights``, which have the state's size."""
+        return weights.dot
+
     def extend(self, d: Array) -> Array:
         """Set the Dirichlet entries of a step from its controls, in place."""
         if not self.lift.is_zero:

@@ -244,6 +244,10 @@ class Sparse(Matrix):
         target.destroy()
         return values
 
+    def uncoupled(self) -> list[tuple[slice, Sparse]]:
+        """Sets of entries that it does not join, each with its block, up to a scaling."""
+        return [(slice(None), self)]
+
     def stored(self) -> list[Array]:
         """Views of the values in the rank's own columns and in the others."""
         where, counts = np.zeros((2, 2), np.int64)
@@ -349,6 +353,9 @@ class Weighted(Sparse):
 
     def diagonal(self) -> Array:
         return _scale(_scale(self.core.diagonal(), self.left), self.right)
+
+    def uncoupled(self) -> list[tuple[slice, Sparse]]:
+        return self.core.uncoupled()
 
     def weighted(self, left: Factor = None, right: Factor = None) -> Matrix:
         return Weighted(self.core, _times(left, self.left), _times(right, self.right))

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .matrices import Sparse, Weighted
+from .matrices import Sparse
 from .vectors import Array
 
 LAYERS = 6  # of nodes on each side of the edge
@@ -32,11 +32,13 @@ def sharpened(
 
     ``v`` is the lumped projection, and ``free`` marks where that is off the bounds.
     """
-    mat, diagonal = (L.core if isinstance(L, Weighted) else L).mat, L.diagonal()
-    limits = [np.ascontiguousarray(part) for part in (bounds.l1, bounds.lower, bounds.upper)]
+    diagonal = L.diagonal()
     for _ in range(min(L.ranks.comm.size, ROUNDS)):
-        start, v = v, v.copy()
+        start, v = v, np.empty(v.size)
         slope = gradient + L @ (start - u)
-        data = free, diagonal, slope, *limits, start, v
-        L.ranks.native("project_near_edge", mat, LAYERS, SWEEPS, SETTLED, *data)
+        data = free, diagonal, slope, bounds.l1, bounds.lower, bounds.upper, start
+        for own, block in L.uncoupled():
+            parts, moved = [np.ascontiguousarray(part[own]) for part in data], start[own].copy()
+            L.ranks.native("project_near_edge", block.mat, LAYERS, SWEEPS, SETTLED, *parts, moved)
+            v[own] = moved
     return v

@@ -44,6 +44,12 @@ class NodalBounds:
     upper: Array
 
 
+@dataclass(frozen=True)
+class Band:
+    nodes: Array
+    data: Array  # a C struct Node for each
+
+
 class Settling:
     """For the ``blocks`` of a linear-quadratic problem that it ``suits``."""
 
@@ -61,77 +67,75 @@ class Settling:
 
     def __init__(self, structure: Structure, blocks: Blocks) -> None:
         self.structure, self.blocks, self.ranks = structure, blocks, structure.ranks
-        self._links, self._symmetric = abs(blocks.A), blocks.A.is_symmetric()
+        self._links = abs(blocks.A)
+        self._symmetric = blocks.A.is_symmetric(), blocks.B.is_symmetric()
 
     def grown(self, nodes: Array) -> Array:
         """With their neighbours."""
         return self._links @ nodes > 0
 
     @PETSc.Log.EventDecorator("ocp.settle")
-    def step(
-        self, residual: Array, bounds: Callable[[], NodalBounds], changed: Array
-    ) -> Array | None:
-        """A step that solves the problem near the ``changed`` nodes; None if there is none.
+    def band(self, residual: Array, bounds: NodalBounds, changed: Array) -> Band | None:
+        """The problem near the ``changed`` nodes; None if it is not worth solving.
 
         ``residual`` is the Lagrangian's gradient without the penalties in ``bounds``.
         """
-        layout, found = self.structure.layout, self._gathered(residual, bounds, changed)
-        if not found or not (solved := self._solved(*found)):
-            return None
-        step, band, (x, u) = np.zeros(layout.size), found[0], solved
-        step[layout.y][band], step[layout.p][band] = x.own.T
-        step[layout.u][band] = u.own[:, 0]
-        return step
-
-    def _gathered(
-        self, residual: Array, bounds: Callable[[], NodalBounds], changed: Array
-    ) -> tuple[Array, Array] | None:
-        """The band, and a C struct Node for each of its nodes; None if settling is of no use."""
         ranks, layout, blocks = self.ranks, self.structure.layout, self.blocks
-        strength, limits = self._strength(), bounds()
-        if ranks.max(np.maximum(limits.below, limits.above) * strength) < SOFT:
+        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength()) < SOFT:
             return None
-        if not ranks.any((band := self._band(changed)).size):
+        if not ranks.any((near := self._near(changed)).size):
             return None
-        data = chain(
-            (M.diagonal()[band] for M in (blocks.A, blocks.B, blocks.Lyy, blocks.Luu)),
-            (residual[part][band] for part in (layout.y, layout.u, layout.p)),
-            (np.clip(values[band], -FAR, FAR) for values in vars(limits).values()),
+        columns = chain(
+            (M.diagonal()[near] for M in (blocks.A, blocks.B, blocks.Lyy, blocks.Luu)),
+            (residual[part][near] for part in (layout.y, layout.u, layout.p)),
+            (np.clip(values[near], -FAR, FAR) for values in vars(bounds).values()),
         )
-        nodes = np.empty((band.size, NODE_SIZE))
-        for column, values in zip(nodes.T, data, strict=True):
+        data = np.empty((near.size, NODE_SIZE))
+        for column, values in zip(data.T, columns, strict=True):
             column[:] = values
-        return band, nodes
+        return Band(near, data)
 
     def _strength(self) -> Array:
         """That of a unit penalty."""
         a, b, cost = (M.diagonal() for M in (self.blocks.A, self.blocks.B, self.blocks.Luu))
         return (b / a) ** 2 / np.where(cost > 0, cost, np.inf)
 
-    def _solved(self, band: Array, nodes: Array) -> tuple[Pairs, Pairs] | None:
+    @PETSc.Log.EventDecorator("ocp.settle")
+    def step(self, band: Band) -> Array | None:
+        """The step that solves the band's problem; None if the sweeps do not converge."""
+        if not (solved := self._solved(band)):
+            return None
+        layout, (x, u) = self.structure.layout, solved
+        step = np.zeros(layout.size)
+        step[layout.y][band.nodes], step[layout.p][band.nodes] = x.own.T
+        step[layout.u][band.nodes] = u.own[:, 0]
+        return step
+
+    def _solved(self, band: Band) -> tuple[Pairs, Pairs] | None:
         """The steps of state and adjoint, and of the control."""
-        ranks, blocks = self.ranks, self.blocks
+        ranks, blocks, size = self.ranks, self.blocks, band.nodes.size
 
-        def local(whole: Matrix, transposed: bool = False) -> list[LocalRows]:
-            M = whole.restricted(band, band)
-            return [_rows(M), _rows(M.transposed() if transposed else None)]
+        def local(whole: Matrix, symmetric: bool = True) -> tuple[LocalRows, LocalRows | None]:
+            """The rows of a block, and those of its transpose if they differ."""
+            M = whole.restricted(band.nodes, band.nodes)
+            return _rows(M), None if symmetric else _rows(M.transposed())
 
-        rows = local(blocks.A, not self._symmetric) + local(blocks.B, True)
-        rows += [local(M)[0] for M in (blocks.Lyy, blocks.Luu)]
+        (A, At), (B, Bt) = map(local, (blocks.A, blocks.B), self._symmetric)
+        rows = [A, At or LocalRows(None), B, Bt or B, local(blocks.Lyy)[0], local(blocks.Luu)[0]]
         ghosts = np.unique(np.concatenate([part.ghosts for part in rows]))
-        x, u, moved = Pairs(ranks, band.size, ghosts), Pairs(ranks, band.size, ghosts), np.zeros(1)
+        x, u, moved = Pairs(ranks, size, ghosts), Pairs(ranks, size, ghosts), np.zeros(1)
         for part in rows:
             part.number_for(x)
         addresses = np.array([part.addresses for part in rows])
         sweeps = [
             ranks.native.bind(
-                "sweep_bounded", addresses, band.size, nodes, backward, x.all, u.all, moved
+                "sweep_bounded", addresses, size, band.data, backward, x.all, u.all, moved
             )
             for backward in (False, True)
         ]
         return (x, u) if self._relax(sweeps, x, u, moved) else None
 
-    def _band(self, changed: Array) -> Array:
+    def _near(self, changed: Array) -> Array:
         """The nodes of as many layers as are affordable; none if those are too few."""
         most, band = LARGEST_BAND * self.ranks.sum(changed.size), np.zeros(changed.size, bool)
         for layers in range(1, LAYERS + 1):
@@ -158,6 +162,5 @@ class Settling:
         return False
 
 
-def _rows(matrix: Matrix | None) -> LocalRows:
-    stored = None if matrix is None or matrix.is_zero else Sparse(matrix.ranks, matrix.petsc())
-    return LocalRows(stored, square=False)
+def _rows(matrix: Matrix) -> LocalRows:
+    return LocalRows(None if matrix.is_zero else Sparse(matrix.ranks, matrix.petsc()), square=False)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..algebra.blocks import Structure
 from ..algebra.matrices import Matrix
+from ..algebra.vectors import Array
 from .matrices import Evolution
 from .scheme import Scheme
 
@@ -18,6 +22,14 @@ class Cylinder(Structure):
     def in_space(self, A: Matrix) -> tuple[Structure, Matrix]:
         assert isinstance(A, Evolution)
         return self.step, A.block(-1)
+
+    def functional(self, weights: Array) -> Callable[[Array], float]:
+        """Successive steps with the same weights share them."""
+        shape = -1, self.scheme.steps
+        columns = weights.reshape(shape)
+        starts = np.flatnonzero([True, *(columns[:, 1:] != columns[:, :-1]).any(axis=0)])
+        kept = np.ascontiguousarray(columns[:, starts])
+        return lambda x: float(np.vdot(kept, np.add.reduceat(x.reshape(shape), starts, axis=1)))
 
     def factorisation_work(self) -> float:
         """Nested dissection's operations, up to a factor: unknowns times a power of a separator."""

@@ -116,6 +116,11 @@ class Repeated(_Accumulating, Sparse):
     def diagonal(self) -> Array:
         return np.outer(self.block.diagonal(), self.weights).ravel()
 
+    def uncoupled(self) -> list[tuple[slice, Sparse]]:
+        assert isinstance(self.block, Sparse)
+        steps = self.weights.size
+        return [(slice(k, None, steps), self.block) for k in range(steps)]
+
     def rows(self, rows: Array) -> Matrix:
         nodes, steps = np.divmod(rows, self.weights.size)
         pointers, columns, values = self.block.rows(nodes).csr()

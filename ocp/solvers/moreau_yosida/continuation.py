@@ -11,7 +11,7 @@ from ..core.penalty import Penalised
 from ..core.step import Steps
 from ..core.workspace import Workspace
 from ..globalisation.relaxation import Guess
-from ..semismooth_newton.active_sets import Iterate
+from ..semismooth_newton.iterate import Iterate
 from ..semismooth_newton.subproblems import Subproblems
 from .cap import PenaltyCap
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ...discrete.model import Model, Point
+from ...discrete.model import Point
 from ...linalg.algebra.matrices import Sparse
 from ...linalg.algebra.projection import sharpened
 from ...linalg.algebra.vectors import Array
@@ -17,45 +15,12 @@ from ..core.step import Multipliers
 from ..core.workspace import Workspace
 from ..globalisation.relaxation import Guess
 from .edges import Edges
+from .iterate import Iterate
 from .proximal import Proximal
 
 LOOSEST = 1e-2  # Krylov tolerance; such a step predicts the next active sets as an exact one does
 TIGHTEST = 1e-6  # to which that falls while steps raise the residual of a penalised problem
 LEAP = 0.999  # of the distance between the bounds: all of it, but for rounding
-
-
-@dataclass
-class Iterate:
-    model: Model
-    z: Array
-    penalised: Penalised
-    residuals: dict[str, float]
-    target: Array  # the projection formula's value
-    free: Array  # the controls that it leaves off their bounds: the inactive set
-    expected: Multipliers  # those that the prediction and the Hessian use
-
-    @cached_property
-    def point(self) -> Point:
-        return self.model.linearise(self.z)
-
-    @property
-    def error(self) -> float:
-        return max(self.residuals.values())
-
-    @cached_property
-    def sides(self) -> list[Array]:
-        """The piece of each penalty on which the Newton model is taken."""
-        return [term.constraint.side(term.base).astype(np.int8) for term in self.penalised.live]
-
-    def rest(self) -> None:
-        """Free the derivatives. They come back if they are asked for."""
-        vars(self).pop("point", None), vars(self.penalised).pop("gradient", None)
-
-    def leave(self) -> None:
-        """Keep only the residuals and the active sets, so that the next iterate has the memory."""
-        self.sides = self.sides
-        self.rest()
-        del self.z, self.penalised, self.expected
 
 
 class ActiveSets:
@@ -97,8 +62,7 @@ class ActiveSets:
         return self._settled(here, whole=False)
 
     def _settled(self, here: Iterate, whole: bool) -> Iterate:
-        step = self._edges.step(here.point, here.penalised.live, here.free, whole)
-        if step is not None:
+        if (step := self._edges.step(here, whole)) is not None:
             step += here.z
             here.leave()
             here = self.examine(step)

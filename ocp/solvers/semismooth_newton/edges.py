@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ...discrete.constraints import NodalConstraint
-from ...discrete.model import Model, Point
+from ...discrete.model import Model
 from ...linalg.algebra.vectors import Array
 from ...linalg.kkt.settling import NodalBounds, Settling
 from ...linalg.multigrid.grids import COARSEST
 from ..core.penalty import Term
+from .iterate import Iterate
 
 
 class Edges:
@@ -39,8 +40,9 @@ class Edges:
         if terms and self._settling:
             self._last = self._sides(terms), free
 
-    def step(self, point: Point, terms: Sequence[Term], free: Array, whole: bool) -> Array | None:
+    def step(self, here: Iterate, whole: bool) -> Array | None:
         """A step that settles the nodes that have changed, or the ``whole`` edge; or None."""
+        terms, free = here.penalised.live, here.free
         if not terms or not self._last or not (settling := self._settling):
             return None
         sides = self._sides(terms)
@@ -49,7 +51,10 @@ class Edges:
             changed |= (sides != 0) & settling.grown(sides == 0)
         if not self.model.ranks.any(changed):
             return None
-        return settling.step(point.residual, lambda: self._bounds(point, terms), changed)
+        if not (band := settling.band(here.point.residual, self._bounds(here.z, terms), changed)):
+            return None
+        here.rest()
+        return settling.step(band)
 
     def _sides(self, terms: Sequence[Term]) -> Array:
         sides = np.zeros(self.layout.states, np.int8)
@@ -58,9 +63,9 @@ class Edges:
             sides[term.constraint.entries] += term.constraint.side(term.base).astype(np.int8)
         return sides
 
-    def _bounds(self, point: Point, terms: Sequence[Term]) -> NodalBounds:
+    def _bounds(self, z: Array, terms: Sequence[Term]) -> NodalBounds:
         """Where several constraints bound a node on the same side, the tightest counts."""
-        box, u = self.model.box, point.z[self.layout.u]
+        box, u = self.model.box, z[self.layout.u]
         gaps, weights = np.full((2, u.size), np.inf), np.zeros((2, u.size))
         for term in terms:
             constraint = term.constraint

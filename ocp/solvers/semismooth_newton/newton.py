@@ -21,7 +21,8 @@ from ..globalisation.descent import Descent, Describe, is_needed_from_the_start
 from ..globalisation.line_search import LineSearch, Trial
 from ..globalisation.relaxation import Guess
 from ..globalisation.watchdog import Watchdog
-from .active_sets import ActiveSets, Iterate
+from .active_sets import ActiveSets
+from .iterate import Iterate
 
 PATIENCE = 4  # steps without progress; two active sets that alternate show within them
 PROXIMAL_PATIENCE = 2  # more, since each fall of the proximal term unsettles a few nodes

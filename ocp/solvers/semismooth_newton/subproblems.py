@@ -13,7 +13,7 @@ from ..globalisation.descent import Descent, is_needed_from_the_start
 from ..globalisation.diagnosis import Infeasibility
 from ..globalisation.relaxation import Guess
 from ..globalisation.start import natural_gammas
-from .active_sets import Iterate
+from .iterate import Iterate
 from .newton import FINISHING_PATIENCE, PATIENCE, Attempt, Newton
 
 # A coarse mesh follows the path only about as far as the next one can profit. Refinement uncovers
