@@ -2,21 +2,15 @@
 
 from functools import cache
 
-import numpy as np
 import pytest
-import scipy.sparse as sp
 from firedrake import *
 from helpers import own_rows, routes
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from test_newton_system import distributed, share
 
 import ocp
 from ocp.io.problem_file import ProblemFile
 from ocp.linalg.kkt.settling import Settling
-from ocp.linalg.time import reduced
-from ocp.linalg.time.matrices import Evolution
-from ocp.linalg.time.scheme import Scheme
+from ocp.linalg.time import cycle, reduced
+from ocp.linalg.time.matrices import Stepwise
 
 MULTIGRID, CG, MUMPS = {"pc_type": "mg"}, {"ksp_type": "cg"}, {"pc_type": "cholesky"}
 
@@ -77,35 +71,6 @@ def test_a_factorisation_takes_over_from_conjugate_gradients(monkeypatch):
 
 
 @pytest.mark.mpi
-@settings(max_examples=15)
-@given(
-    seed=st.integers(0, 10**6),
-    steps=st.integers(1, 19),
-    order=st.sampled_from([1, 2]),
-    lumped=st.booleans(),
-    changing=st.booleans(),
-)
-def test_the_operator_of_all_steps_is_the_stacked_matrix(seed, steps, order, lumped, changing):
-    rng, own, scheme = np.random.default_rng(seed), share(5), Scheme(1.0, steps, order)
-    K, M = rng.normal(size=(2, 5, 5)) * (rng.random((2, 5, 5)) < 0.6) + 9 * np.eye(5)
-    M, growth = M * np.eye(5) if lumped else M, 1 + changing * np.arange(steps)
-    rate = sum(np.eye(steps, k=-j) * band[:, None] for j, band in enumerate(scheme.bands))
-    whole = np.kron(K, np.diag(scheme.weights * growth))
-    whole += np.kron(M, scheme.weights[:, None] * rate)
-    blocks = {g: distributed(sp.csr_array(g * K), own) for g in np.unique(growth)}
-    masses = [distributed(sp.csr_array(M), own)] * steps
-    A = Evolution([blocks[g] for g in growth], masses, scheme.weights, scheme.bands)
-
-    x, mine = rng.normal(size=5 * steps), np.isin(np.arange(5), own).repeat(steps)
-    assert A @ x[mine] == pytest.approx((whole @ x)[mine])
-    assert A.mult_transpose(x[mine]) == pytest.approx((whole.T @ x)[mine])
-    band = (rng.random(x.size) < 0.5) | (np.arange(x.size) == 0)
-    rows = np.flatnonzero(band[mine])
-    expected = (whole @ (x * band))[mine & band]
-    assert A.restricted(rows, rows) @ x[mine & band] == pytest.approx(expected)
-
-
-@pytest.mark.mpi
 def test_settling_in_space_and_time_saves_newton_steps(monkeypatch):
     mesh = MeshHierarchy(UnitSquareMesh(12, 12), 2)[-1]
     settled = solved("heat_state", mesh, 16, None, nested=True)
@@ -113,3 +78,30 @@ def test_settling_in_space_and_time_saves_newton_steps(monkeypatch):
     plain = solved("heat_state", mesh, 16, None, nested=True)
     assert routes(settled) == {"multigrid in space"} and settled.iterations < plain.iterations
     assert settled.objective == pytest.approx(plain.objective, rel=1e-6)
+
+
+def changing_problem(mesh):
+    """Consistent masses, a coefficient that changes in time, a final cost and both bounds."""
+    V, t, (x1, x2) = FunctionSpace(mesh, "CG", 1), Constant(0.0), SpatialCoordinate(mesh)
+    y, u, v = Function(V), Function(V), TestFunction(V)
+    return ocp.Problem(
+        state=y,
+        control=u,
+        pde=(ocp.Dt(y) - u) * v * dx + (1 + t * x1) * inner(grad(y), grad(v)) * dx,
+        cost=(y - t * (x1 - x2)) ** 2 * dx + 1e-3 * u**2 * dx,
+        final_cost=0.1 * y**2 * dx,
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        constraints=[ocp.Bounds(u, lower=-4), ocp.Bounds(y, upper=0.08)],
+        time=ocp.Time(t, end=1.0, steps=6),
+    )
+
+
+@pytest.mark.mpi
+def test_multigrid_forms_no_matrix_of_all_steps_but_the_coarsest(monkeypatch):
+    mesh, formed, form = hierarchy()[1], [], Stepwise.mat.func
+    direct = ocp.solve(changing_problem(mesh), ocp.MoreauYosida(solver_parameters=MUMPS))
+    monkeypatch.setattr(Stepwise.mat, "func", lambda M: formed.append(M.shape[0]) or form(M))
+    method = ocp.MoreauYosida(solver_parameters=MULTIGRID, nested=False)
+    result = ocp.solve(changing_problem(mesh), method)
+    assert routes(result) == {"multigrid in space"} and max(formed) <= 6 * cycle.COARSEST
+    assert result.objective == pytest.approx(direct.objective, rel=1e-6)

@@ -49,6 +49,29 @@ int history_scale(int64_t nodes, int64_t steps, const double *restrict diagonal,
   return 0;
 }
 
+/* The same for a matrix of each step's own, or for their transposes. */
+PetscErrorCode stepwise_product(int64_t steps, const Mat *blocks, int64_t transpose,
+                                const double *weights, const double *x, double *image) {
+  Vec from, to;
+  PetscInt columns, rows;
+  PetscCall(MatCreateVecs(blocks[0], transpose ? &to : &from, transpose ? &from : &to));
+  PetscCall(VecGetLocalSize(from, &columns));
+  PetscCall(VecGetLocalSize(to, &rows));
+  for (int64_t k = 0; k < steps; k++) {
+    double *source;
+    const double *product;
+    PetscCall(VecGetArrayWrite(from, &source));
+    for (PetscInt i = 0; i < columns; i++) source[i] = x[i * steps + k];
+    PetscCall(VecRestoreArrayWrite(from, &source));
+    PetscCall((transpose ? MatMultTranspose : MatMult)(blocks[k], from, to));
+    PetscCall(VecGetArrayRead(to, &product));
+    for (PetscInt i = 0; i < rows; i++) image[i * steps + k] += weights[k] * product[i];
+    PetscCall(VecRestoreArrayRead(to, &product));
+  }
+  PetscCall(VecDestroy(&from));
+  return VecDestroy(&to);
+}
+
 /* Backward differences along each history, or their transpose. */
 int history_differences(int64_t nodes, int64_t steps, int64_t lags, int64_t transpose,
                         const double *restrict bands, const double *restrict x,

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Matrix, Sparse, petsc_matrix
+from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import Array, Ranks
 from .rows import Rows
 from .scheme import differences
@@ -23,30 +23,26 @@ def is_repeated(blocks: Sequence[Matrix]) -> bool:
     return all(block is blocks[0] for block in blocks)
 
 
+def _magnitudes(blocks: Sequence[Matrix]) -> list[Matrix]:
+    return [abs(blocks[0])] * len(blocks) if is_repeated(blocks) else list(map(abs, blocks))
+
+
 def stepwise(blocks: Sequence[Matrix], weights: Array) -> Matrix:
     """The matrix that applies ``weights[k] · blocks[k]`` in step ``k``."""
     ranks, (rows, columns), steps = blocks[0].ranks, blocks[0].shape, len(blocks)
     if all(block.is_zero for block in blocks):
         return Matrix(ranks, (rows * steps, columns * steps))
     if is_repeated(blocks):
-        return (Repeated if isinstance(blocks[0], Sparse) else RepeatedDiagonal)(blocks[0], weights)
+        block = blocks[0]
+        return (
+            Repeated(block, weights)
+            if isinstance(block, Sparse)
+            else RepeatedDiagonal(block, weights)
+        )
     if not any(isinstance(block, Sparse) for block in blocks):
         return Diagonal(ranks, (np.column_stack([b.diagonal() for b in blocks]) * weights).ravel())
-    return Sparse(ranks, _formed(blocks, weights))
-
-
-def _formed(blocks: Sequence[Matrix], weights: Array) -> PETSc.Mat:
-    ranks, (rows, columns), steps = blocks[0].ranks, blocks[0].shape, len(blocks)
-    shape, parts = (rows, int(ranks.sum(columns)) * steps), []
-    for k, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
-        if not k or block is not blocks[k - 1]:
-            pointers, numbers, values = block.csr()
-        csr = weight * values, numbers * steps + k, pointers
-        parts.append(scipy.sparse.csr_array(csr if weight else shape, shape))
-    order = np.arange(rows * steps).reshape(steps, rows).T.ravel()
-    whole = scipy.sparse.vstack(parts, "csr")[order]
-    sizes = rows * steps, columns * steps
-    return petsc_matrix(ranks, sizes, (whole.indptr, whole.indices, whole.data))
+    stored = [b if isinstance(b, Sparse) else Sparse(ranks, b.petsc()) for b in blocks]
+    return Stepwise(stored, weights)
 
 
 def difference_matrix(ranks: Ranks, entries: int, bands: Array) -> Sparse:
@@ -92,17 +88,75 @@ class RepeatedDiagonal(_Accumulating, Diagonal):
         return RepeatedDiagonal(abs(self.block), np.abs(self.weights))
 
 
-class Repeated(_Accumulating, Sparse):
-    """``block ⊗ diag(weights)``."""
+class Stepwise(_Accumulating, Sparse):
+    """``weights[k] · blocks[k]`` in step ``k``."""
 
-    def __init__(self, block: Matrix, weights: Array) -> None:
-        rows, columns = block.shape
-        Matrix.__init__(self, block.ranks, (rows * weights.size, columns * weights.size))
-        self.block, self.weights = block, weights
+    def __init__(self, blocks: Sequence[Sparse], weights: Array) -> None:
+        rows, columns = blocks[0].shape
+        Matrix.__init__(self, blocks[0].ranks, (rows * weights.size, columns * weights.size))
+        self.blocks, self.weights = blocks, weights
 
     @cached_property
     def mat(self) -> PETSc.Mat:  # type: ignore[override]
-        return _formed([self.block] * self.weights.size, self.weights)
+        return self.rows(np.arange(self.shape[0])).petsc()
+
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        handles = np.array([block.mat.handle for block in self.blocks])
+        arrays = self.weights, np.ascontiguousarray(x, float), image
+        self.ranks.native("stepwise_product", handles.size, handles, transpose, *arrays)
+
+    def diagonal(self) -> Array:
+        return (np.column_stack([block.diagonal() for block in self.blocks]) * self.weights).ravel()
+
+    def uncoupled(self) -> list[tuple[slice, Sparse]]:
+        return [(slice(k, None, self.weights.size), block) for k, block in enumerate(self.blocks)]
+
+    def rows(self, rows: Array) -> Matrix:
+        steps, parts = self.weights.size, []
+        shape = self.blocks[0].shape[0], int(self.ranks.sum(self.shape[1]))
+        order = np.argsort(rows % steps, kind="stable")
+        ends = np.cumsum(np.bincount(rows % steps, minlength=steps))
+        for k, nodes in enumerate(np.split(rows[order] // steps, ends[:-1])):
+            pointers, columns, values = self.blocks[k].csr()
+            csr = self.weights[k] * values, columns * steps + k, pointers
+            parts.append(scipy.sparse.csr_array(csr, shape)[nodes])
+        whole = scipy.sparse.vstack(parts, "csr")[np.argsort(order)]
+        csr = whole.indptr, whole.indices, whole.data
+        return Sparse.from_csr(self.ranks, (rows.size, self.shape[1]), csr)
+
+    def restricted(self, rows: Array, columns: Array) -> Matrix:
+        return self.rows(rows).restricted(np.arange(rows.size), columns)
+
+    def transposed(self) -> Matrix:
+        return stepwise([block.transposed() for block in self.blocks], self.weights)
+
+    def simplified(self) -> Matrix:
+        return self
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        return all(b.is_nonnegative for b in self.blocks) and self.weights.min() >= 0
+
+    def __abs__(self) -> Matrix:
+        if self.is_nonnegative:
+            return self
+        return stepwise(_magnitudes(self.blocks), np.abs(self.weights))
+
+    def __add__(self, other: Matrix) -> Matrix:
+        """Steps in which ``other`` has no weight, as a final cost has, keep their block."""
+        if not isinstance(other, Stepwise):
+            return super().__add__(other)
+        terms = zip(self.blocks, self.weights, other.blocks, other.weights, strict=True)
+        blocks = [a.scaled(v) + b.scaled(w) if w else a for a, v, b, w in terms]
+        return stepwise(blocks, np.where(other.weights, 1.0, self.weights))
+
+
+class Repeated(Stepwise):
+    """``block ⊗ diag(weights)``, which one pass over the block applies to all steps."""
+
+    def __init__(self, block: Sparse, weights: Array) -> None:
+        super().__init__([block] * weights.size, weights)
+        self.block = block
 
     @cached_property
     def _rows(self) -> Rows:
@@ -116,11 +170,6 @@ class Repeated(_Accumulating, Sparse):
     def diagonal(self) -> Array:
         return np.outer(self.block.diagonal(), self.weights).ravel()
 
-    def uncoupled(self) -> list[tuple[slice, Sparse]]:
-        assert isinstance(self.block, Sparse)
-        steps = self.weights.size
-        return [(slice(k, None, steps), self.block) for k in range(steps)]
-
     def rows(self, rows: Array) -> Matrix:
         nodes, steps = np.divmod(rows, self.weights.size)
         pointers, columns, values = self.block.rows(nodes).csr()
@@ -128,21 +177,8 @@ class Repeated(_Accumulating, Sparse):
         csr = pointers, columns * self.weights.size + steps, values * self.weights[steps]
         return Sparse.from_csr(self.ranks, (rows.size, self.shape[1]), csr)
 
-    def restricted(self, rows: Array, columns: Array) -> Matrix:
-        return self.rows(rows).restricted(np.arange(rows.size), columns)
-
     def transposed(self) -> Matrix:
-        return Repeated(self.block.T, self.weights)
-
-    def simplified(self) -> Matrix:
-        return self
-
-    @cached_property
-    def is_nonnegative(self) -> bool:
-        return self.block.is_nonnegative and self.weights.min() >= 0
-
-    def __abs__(self) -> Matrix:
-        return self if self.is_nonnegative else Repeated(abs(self.block), np.abs(self.weights))
+        return stepwise([self.block.T] * self.weights.size, self.weights)
 
 
 class Evolution(_Accumulating, Sparse):
@@ -193,8 +229,4 @@ class Evolution(_Accumulating, Sparse):
 
     def __abs__(self) -> Matrix:
         """The magnitudes of the terms, which bound those of the entries."""
-        K, M = (
-            [abs(blocks[0])] * len(blocks) if is_repeated(blocks) else list(map(abs, blocks))
-            for blocks in (self.K, self.M)
-        )
-        return Evolution(K, M, self.weights, np.abs(self.bands))
+        return Evolution(_magnitudes(self.K), _magnitudes(self.M), self.weights, np.abs(self.bands))
