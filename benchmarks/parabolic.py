@@ -22,7 +22,7 @@ import ocp
 from ocp.io.problem_file import ProblemFile
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-GROWING = ("heat", "heat_state")
+GROWING = ("heat", "heat_state", "both bounds", "changing", "semilinear")
 ACCURACY = 1e-6  # of the cost, at which L-BFGS-B is stopped
 
 
@@ -34,6 +34,28 @@ def timed(function):
 def made(name, n, steps, **parameters):
     file = ProblemFile(name)
     return file.problem(file.mesh(n), {"steps": steps, **parameters})
+
+
+def variant(name, n, steps):
+    """Problems with consistent masses and a final cost; or the bundled one of this name."""
+    if name.startswith("heat"):
+        return made(name, n, steps)
+    mesh = ProblemFile("heat").mesh(n)
+    V, t, (x1, x2) = fd.FunctionSpace(mesh, "CG", 1), fd.Constant(0.0), fd.SpatialCoordinate(mesh)
+    y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    shape = fd.Function(V).interpolate(4 * fd.sin(fd.pi * x1) * fd.sin(2 * fd.pi * x2))
+    reaction = {"changing": t * y, "semilinear": y**3}.get(name, y)
+    bounds = [ocp.Bounds(u, -30, 40)] + [ocp.Bounds(y, upper=0.3)] * (name == "both bounds")
+    return ocp.Problem(
+        state=y,
+        control=u,
+        pde=((ocp.Dt(y) + reaction - u) * v + fd.inner(fd.grad(y), fd.grad(v))) * fd.dx,
+        cost=((y - t * shape) ** 2 + 1e-3 * u**2) * fd.dx,
+        final_cost=0.01 * (y - shape) ** 2 * fd.dx,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+        constraints=bounds,
+        time=ocp.Time(t, end=1.0, steps=steps),
+    )
 
 
 def references(sizes):
@@ -147,8 +169,8 @@ def peer(sizes):
 
 def one_run(sizes):
     name, sizes = GROWING[sizes[0]], sizes[1:]
-    ocp.solve(made(name, 32, 16))
-    problem = made(name, *sizes)
+    ocp.solve(variant(name, 32, 16))
+    problem = variant(name, *sizes)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     seconds = timed(lambda: ocp.solve(problem))[1]
     print(

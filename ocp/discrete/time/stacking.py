@@ -15,7 +15,7 @@ from ...linalg.time.scheme import Scheme
 from ..fields import size, spans
 from .clock import time_of
 
-BYTES_PER_UNKNOWN = 150  # a solve's iterates, residuals and Krylov basis take at least this
+BYTES_PER_UNKNOWN = 100  # a solve's iterates, residuals and Krylov basis take at least this
 MOST_UNKNOWNS = 2**31 - 1  # PETSc's indices
 
 

@@ -166,8 +166,7 @@ class Diagonal(Matrix):
     def mult(self, x: Array) -> Array:
         return self.values * x
 
-    def mult_transpose(self, x: Array) -> Array:
-        return self.mult(x)
+    mult_transpose = mult
 
     def diagonal(self) -> Array:
         return self.values

@@ -24,8 +24,7 @@ def strictly_feasible(work: Workspace, gaps: Gaps, point: Point) -> Generator[St
                 f"SmoothedBarrier needs room between the bounds, but {constraint.declaration} "
                 f"has none {constraint.place(1.0 * pinched)}; use MoreauYosida"
             )
-    descent = Descent(work, point.z)
-    descent.relaxation.bends = False  # a bent step is quicker, but does not keep to the interior
+    descent = Descent(work, point.z, bends=False)  # a bent step does not keep to the interior
     while True:
         step = descent.step()
         margin, relaxation = ranks.min(gaps.of(step.z)), step.columns["relaxation"]

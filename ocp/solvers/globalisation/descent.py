@@ -91,6 +91,7 @@ class Descent:
         z: Array,
         penalties: Sequence[Penalty] | None = None,
         describe: Describe | None = None,
+        bends: bool = True,
     ) -> None:
         self.work, self.model, self.describe = work, work.model, describe
         self.penalties = [Penalty(constraint) for constraint in work.model.constraints]
@@ -99,7 +100,7 @@ class Descent:
         work.norms.restart()
         first = opening(work, z, self.penalties)
         self.scale = first.scale
-        self.relaxation = Relaxation(work, self.penalties, penalties is None, first)
+        self.relaxation = Relaxation(work, self.penalties, penalties is None, first, bends)
         self.centring, self.regularisation = (
             Centring(self.relaxation, first.mu, work.leeway * first.scale),
             Regularisation(work),

@@ -47,7 +47,12 @@ class Relaxation:
     """With ``exact``, the constraints' γ are its own and rise as μ falls; else the penalties'."""
 
     def __init__(
-        self, work: Workspace, penalties: Sequence[Penalty], exact: bool, opening: Opening
+        self,
+        work: Workspace,
+        penalties: Sequence[Penalty],
+        exact: bool,
+        opening: Opening,
+        bends: bool,
     ) -> None:
         self.work, self.exact, self.ranks, self.box = work, exact, work.ranks, work.box
         self.items: list[Inequality] = []
@@ -62,7 +67,7 @@ class Relaxation:
             self._add_constraint(penalty, opening)
         self.constraints = [item for item in self.items if item.constraint]
         # A norm's multipliers do not recover from being cut off.
-        self.bends = work.model.quadratic and not any(item.round for item in self.items)
+        self.bends = bends and work.model.quadratic and not any(item.round for item in self.items)
 
     def _add(self, item: Inequality) -> Inequality | None:
         if not item.volume:
