@@ -30,6 +30,9 @@ SMALL, REPEATS = 500, 2
 # A coarser level misplaces the edge of the region where a penalty is stiff. So many layers of nodes
 # on each side of it get so many further sweeps.
 INTERFACE_WIDTH, INTERFACE_SWEEPS = 3, 4
+# A stiff node whose own control is held answers to those nearby, of which its sweep knows nothing.
+# That sweep diverges, unless it is damped as if the node had this share of the mean C.
+DAMPING = 0.3
 
 
 def _stretches(marked: Array) -> Array:
@@ -52,12 +55,15 @@ class _Level:
 
     def update(self, h: Array, c: Array) -> None:
         self._arrays: tuple[Array, ...] = ()  # the old ones' memory goes first
-        self._arrays = *self._diagonals, h, c, np.empty(self.shape), np.empty(self.shape)
+        d, mass = self._diagonals
+        answer = self.ranks.sum(c / (1 + h * c / d[:, None] ** 2))  # stiff nodes give none
+        least = DAMPING * mass * answer / (self.shape[1] * self.ranks.sum(mass) or 1.0)
+        self._arrays = d, mass, least, h, c, np.empty(self.shape), np.empty(self.shape)
         addresses = [part.addresses for part in self._rows], [a.ctypes.data for a in self._arrays]
         self._struct = np.append(*addresses)  # a C struct Parabolic
         self.ranks.native("history_factor", self._struct, *self.shape)
         self._plan = [self._whole] * SWEEPS
-        if self.ranks.any(stiff := h * c > self._diagonals[0][:, None] ** 2):
+        if self.ranks.any(stiff := h * np.maximum(c, least[:, None]) > d[:, None] ** 2):
             near = [stiff, ~stiff]
             for _ in range(INTERFACE_WIDTH):
                 near = [self._links @ side > 0 for side in near]

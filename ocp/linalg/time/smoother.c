@@ -2,12 +2,13 @@
 
    With d and e the diagonal entries of a step's matrix and of the mass, one node's equations are
        h[k] y[k] + d p[k] - e p[k+1] = r[k],      d y[k] - e y[k-1] - c[k] p[k] = s[k].
-   Their solution has the form p[k] = w[k] - e g[k] y[k-1], where g obeys a Riccati recursion. */
+   Their solution has the form p[k] = w[k] - e g[k] y[k-1], where g obeys a Riccati recursion.
+   Where c is below the node's `least`, the difference damps the change in p. */
 
 /* K and Kt lack their diagonals. */
 typedef struct {
   Rows K, Kt;
-  const double *d, *e, *h, *c;
+  const double *d, *e, *least, *h, *c;
   double *g, *q;
 } Parabolic;
 
@@ -18,6 +19,8 @@ typedef struct {
 
 #define ABREAST 8 /* recursions that run side by side, since each waits for its divisions */
 
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+
 int history_factor(const Parabolic *A, int64_t nodes, int64_t steps) {
   for (int64_t first = 0; first < nodes; first += ABREAST) {
     double later[ABREAST] = {0};
@@ -25,7 +28,7 @@ int history_factor(const Parabolic *A, int64_t nodes, int64_t steps) {
       for (int64_t i = first; i < first + ABREAST && i < nodes; i++) {
         const int64_t j = i * steps + k;
         const double total = A->h[j] + A->e[i] * A->e[i] * later[i - first];
-        A->q[j] = 1 / (A->d[i] * A->d[i] + total * A->c[j]);
+        A->q[j] = 1 / (A->d[i] * A->d[i] + total * larger(A->c[j], A->least[i]));
         later[i - first] = A->g[j] = total * A->q[j];
       }
   }
@@ -42,7 +45,7 @@ INLINE void relax_stretch(const Parabolic *A, Stretch at, Stretch next, const do
                           const double *s, Histories Y, Histories P, double *restrict w,
                           double *restrict source, double *restrict decay) {
   const int64_t i = at.node, first = at.first, end = at.end, steps = Y.steps, own = i * steps;
-  const double d = A->d[i], e = A->e[i], inverse = 1 / d;
+  const double d = A->d[i], e = A->e[i], least = A->least[i], inverse = 1 / d;
   const double *restrict c = A->c + own, *restrict g = A->g + own, *restrict q = A->q + own;
   double *y = Y.own + own, *p = P.own + own;
   const int64_t far = farthest(A->K, next.node), ahead = next.node * steps + next.first;
@@ -51,7 +54,7 @@ INLINE void relax_stretch(const Parabolic *A, Stretch at, Stretch next, const do
   history_row(A->Kt, i, P, first, end, w);
   history_row(A->K, i, Y, first, end, source);
   for (int64_t k = first; k < end; k++) {
-    source[k] = s[own + k] - source[k];
+    source[k] = s[own + k] - source[k] - larger(least - c[k], 0) * p[k];
     w[k] = d * q[k] * (r[own + k] - w[k]) - g[k] * source[k];
     decay[k] = e * d * q[k];
   }
@@ -63,7 +66,8 @@ INLINE void relax_stretch(const Parabolic *A, Stretch at, Stretch next, const do
     }
     carried = w[k] += decay[k] * carried;
   }
-  for (int64_t k = first; k < end; k++) source[k] = (source[k] + c[k] * w[k]) * inverse;
+  for (int64_t k = first; k < end; k++)
+    source[k] = (source[k] + larger(c[k], least) * w[k]) * inverse;
   carried = first ? y[first - 1] : 0;
   p[first] = w[first] - e * g[first] * carried;
   for (int64_t k = first, n = 0; k < end; k++, n++) {
