@@ -198,6 +198,7 @@ class Newton:
         z, u = here.z, self.layout.u
         if rtol > self.work.rtol or not self.ranks.any(z[u] != (clipped := self.box.clip(z[u]))):
             return here
+        here.leave()
         return self.sets.examine(self.model.with_control(z, clipped))
 
     def _lifted(self, here: Iterate) -> Iterate:
