@@ -2,15 +2,19 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 from firedrake import *
 from helpers import own_rows, routes
 
 import ocp
+from ocp.discrete.time.model import TimeModel
 from ocp.io.problem_file import ProblemFile
+from ocp.linalg.algebra.matrices import Diagonal
 from ocp.linalg.kkt.settling import Settling
 from ocp.linalg.time import cycle, reduced
 from ocp.linalg.time.matrices import Stepwise
+from ocp.linalg.time.system import TimeSystem
 
 MULTIGRID, CG, MUMPS = {"pc_type": "mg"}, {"ksp_type": "cg"}, {"pc_type": "cholesky"}
 
@@ -105,3 +109,20 @@ def test_multigrid_forms_no_matrix_of_all_steps_but_the_coarsest(monkeypatch):
     result = ocp.solve(changing_problem(mesh), method)
     assert routes(result) == {"multigrid in space"} and max(formed) <= 6 * cycle.COARSEST
     assert result.objective == pytest.approx(direct.objective, rel=1e-6)
+
+
+@pytest.mark.mpi
+def test_multigrid_serves_a_stiff_penalty_where_the_control_is_held():
+    mesh, steps, gamma = hierarchy()[2], 4, 5e4
+    model = TimeModel(ProblemFile("heat").problem(mesh, {"steps": steps}))
+    model.refresh()
+    ranks, layout, blocks = model.ranks, model.layout, model.blocks()
+    x1, x2 = mesh.coordinates.dat.data_ro.repeat(steps, axis=0).T
+    stiff = Diagonal(ranks, gamma * model.box.mass * (np.hypot(x1 - 15 / 32, x2 - 0.5) < 0.01))
+    free, rhs, found = x1 > 0.49, layout.join(y=model.box.mass), []
+    for parameters in (MUMPS, MULTIGRID):
+        system = TimeSystem(model.structure, parameters, None)
+        system.factor(blocks, free, stiff)
+        found.append(system.solve(rhs, 1e-6)[layout.u])
+    assert system.name == "multigrid in space" and system.iterations <= 20
+    assert ranks.norm(found[1] - found[0]) <= 1e-4 * ranks.norm(found[0])
