@@ -93,6 +93,7 @@ class Sweeps:
         """A matrix at each step; if ``final``, the last step's for all."""
 
         def copy() -> Matrix:
+            self.step.ranks.free_garbage()
             return piece().scaled()  # the next assembly overwrites it
 
         def compute() -> list[Matrix]:

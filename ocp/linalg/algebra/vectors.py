@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
 
 from .native import Native
 
@@ -39,6 +40,10 @@ class Ranks:
     @cached_property
     def native(self) -> Native:
         return Native(self.comm)
+
+    def free_garbage(self) -> None:
+        """On several ranks, PETSc objects that nothing refers to keep their memory until this."""
+        PETSc.garbage_cleanup(self.comm)
 
     def sum(self, values: ArrayLike) -> float:
         return float(self.comm.allreduce(float(np.asarray(values).sum())))

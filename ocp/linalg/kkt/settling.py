@@ -117,6 +117,7 @@ class Settling:
 
         def local(whole: Matrix, symmetric: bool = True) -> tuple[LocalRows, LocalRows | None]:
             """The rows of a block, and those of its transpose if they differ."""
+            ranks.free_garbage()
             M = whole.restricted(band.nodes, band.nodes)
             return _rows(M), None if symmetric else _rows(M.transposed())
 

@@ -84,7 +84,7 @@ class NewtonSystem:
 
         ``direct`` says that coarse grids cannot represent the Hessian, at least where it is large.
         """
-        PETSc.garbage_cleanup(self.ranks.comm)
+        self.ranks.free_garbage()
         blocks = blocks.plus(self.ranks, Dy, Du)
         self._blocks, self._free, self._direct = blocks, free, direct
         self._terms = [term for term in terms if term.weight]

@@ -21,6 +21,7 @@ class StepInverse:
 
     def __init__(self, matrix: Matrix, keep: Array, options: Options, pivot: bool = True) -> None:
         self.keep, ranks = keep, matrix.ranks
+        ranks.free_garbage()
         size = ranks.max(np.abs(matrix.diagonal())) or 1.0
         mat = (matrix.scaled(keep, keep) + Diagonal(ranks, size * ~keep)).petsc()
         small = not pivot and ranks.comm.size == 1 and keep.size <= SMALL

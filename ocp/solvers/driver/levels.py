@@ -87,7 +87,7 @@ class Level:
             finer.model.structure.inherited = self._system[1].operators
         self._system = None
         self.model.release()
-        PETSc.garbage_cleanup(self.model.ranks.comm)
+        self.model.ranks.free_garbage()
 
     def remember(self, step: Step, solver: Solver) -> None:
         self._last = step, solver
