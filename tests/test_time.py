@@ -130,7 +130,8 @@ def test_nonlinear_capacity_with_every_kind_of_control(order, solver):
     lines, passed = check(problem, None)
     assert passed, lines
     model = problem._cache["level"].model
-    marched = model.state_guess(model.read())
+    marched, solved = model.state_guess(model.read())
+    assert solved
     assert np.abs(model.equation(marched)[~model.structure.dirichlet]).max() < 1e-8
 
 

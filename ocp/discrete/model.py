@@ -256,9 +256,9 @@ class Model:
         p = np.where(structure.dirichlet, 0.0, z[layout.p])
         return layout.join(structure.orthogonal(y), u, structure.orthogonal(p, transpose=True))
 
-    def state_guess(self, z: Array) -> Array:
-        """``z`` with a state from which Newton's method is likelier to solve the equation."""
-        return z
+    def state_guess(self, z: Array) -> tuple[Array, bool]:
+        """``z`` with a better start for Newton's method, and whether that solves the equation."""
+        return z, False
 
     def _at_origin(self) -> tuple[float, Array, Array, Array]:
         """The cost, its derivatives by state and controls, and the equation."""

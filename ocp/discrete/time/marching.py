@@ -1,7 +1,7 @@
-"""A nonlinear equation solved one step after the other, as a start for Newton's method on all.
+"""A nonlinear equation solved one step after the other.
 
-From afar that method linearises about states that are wrong at all times, and an unstable
-equation magnifies the error from step to step.
+Newton's method on all steps would keep the factors of each. From afar it also linearises about
+states that are wrong at all times, and an unstable equation magnifies the error from step to step.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ from .derivatives import Derivatives
 from .sweeps import Sweeps
 
 NEWTON_STEPS, HALVINGS = 25, 12  # in one time step
-ACCURACY = 1e-6  # of a correction, beside the state; what it leaves is about its square
+# Corrections, beside the state: from the first on the factors stay, and at the second all is done.
+NEAR, ACCURACY = 1e-6, 1e-10
 
 
 class Marching:
@@ -34,10 +35,14 @@ class Marching:
         self._problem, self._rate, self._pivot = derivatives.problem, rate, not step.elliptic
         self._options = Options({}, "ocp_marching_")
 
-    def states(self, guess: Array, controls: list[Array], initial: Array) -> Array:
-        """``guess`` has the boundary values, and stays from the first step on that fails."""
+    def states(self, guess: Array, controls: list[Array], initial: Array) -> tuple[Array, bool]:
+        """The states, and whether all steps are solved.
+
+        ``guess`` has the boundary values, and stays from the first step on that fails.
+        """
         problem, sweeps, scheme = self._problem, self._sweeps, self._sweeps.stacking.scheme
         changed, y = [*problem.unknowns, self._rate, *sweeps.clock.affected], guess.T.copy()
+        done = 0
         with restoring(changed), suppress(LinearSolveError), np.errstate(all="ignore"):
             for k in range(scheme.steps):
                 sweeps.clock.set(k)
@@ -50,9 +55,9 @@ class Marching:
                 start = np.where(self._keep, y[max(k - 1, 0)], y[k])
                 if (solved := self._newton(start, scheme.bands[0, k], past)) is None:
                     break
-                y[k] = solved
+                y[k], done = solved, k + 1
         sweeps.step.invalidate(changed)
-        return y.T
+        return y.T, done == scheme.steps
 
     def _newton(self, y: Array, slope: float, past: Array) -> Array | None:
         """The rate is ``slope · y + past``. Steps are halved until the next would be shorter."""
@@ -63,14 +68,22 @@ class Marching:
             self._sweeps.step.invalidate([state, self._rate])
             return self._residual()
 
+        def polished(y: Array, d: Array) -> Array:
+            """Further corrections with the last factors, until rounding stops their fall."""
+            size = np.inf
+            while ACCURACY * norm(y) < norm(d) < size / 2:
+                y, size = y + d, norm(d)
+                d = inverse(-residual(y))
+            return y + d if norm(d) < size else y
+
         c = residual(y)
         for _ in range(NEWTON_STEPS):
             matrix = self._K() + self._M().scaled(slope)
             if not np.isfinite(norm(c) + norm(matrix.diagonal())):
                 return None
             inverse = StepInverse(matrix, self._keep, self._options, self._pivot)
-            if norm(d := inverse(-c)) <= ACCURACY * norm(y):
-                return y + d
+            if norm(d := inverse(-c)) <= NEAR * norm(y):
+                return polished(y, d)
             for t in 0.5 ** np.arange(HALVINGS):
                 c = residual(y + t * d)
                 if np.isfinite(norm(c)) and norm(following := inverse(-c)) < norm(d):
@@ -78,6 +91,6 @@ class Marching:
             else:
                 return None
             y = y + t * d
-            if norm(following) <= ACCURACY * norm(y):
-                return y + following
+            if norm(following) <= NEAR * norm(y):
+                return polished(y, following)
         return None

@@ -255,16 +255,17 @@ class TimeModel(Model):
                 write(control, history[:, 0].copy())
             return initial_state(self.problem)
 
-    def state_guess(self, z: Array) -> Array:
+    def state_guess(self, z: Array) -> tuple[Array, bool]:
         if self.affine:
-            return z
+            return z, False
         layout, marching = (
             self.layout,
             Marching(self.sweeps, self.derivatives, self.structure.step, self._rate),
         )
         guess, *controls, _ = self.histories(self.with_control(z, z[layout.u]))
-        y = marching.states(guess, controls, self.initial_state(z))
-        return layout.join(y.ravel(), z[layout.u], z[layout.p])
+        y, solved = marching.states(guess, controls, self.initial_state(z))
+        # Marching leaves out a row for each null vector, where the model projects them off.
+        return layout.join(y.ravel(), z[layout.u], z[layout.p]), solved and not self.kernel.left
 
     def move(self, z: Array) -> None:
         scheme, histories = self.stacking.scheme, self.histories(z)

@@ -115,7 +115,8 @@ class MultigridSystem(NewtonSystem):
         self._preferred = self._core = core  # type: ignore[assignment]
 
     def _iterate(self, rhs: Array, rtol: float) -> Array | None:
-        self.ranks.free_garbage(), give_back()
+        self.ranks.free_garbage()
+        give_back()
         solution = super()._iterate(rhs, rtol)
         for iteration in self._iterations.values():
             iteration.release()  # the next iterate needs the memory

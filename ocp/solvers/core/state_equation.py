@@ -50,7 +50,9 @@ class StateEquation:
 
     def solve(self, z: Array) -> Array | None:
         """``z`` with the state of its control, however poor its own; None if none is found."""
-        layout, z = self.layout, self.model.state_guess(z)
+        layout, (z, is_solved) = self.layout, self.model.state_guess(z)
+        if is_solved:
+            return self.model.with_control(z, z[layout.u])
         zero, positive = z.copy(), z.copy()
         zero[layout.y] = 0
         positive[layout.y] = self.ranks.random(layout.states)
