@@ -1,5 +1,6 @@
 """Matrices and vectors over all steps, against those that NumPy stacks."""
 
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from test_newton_system import RANKS, distributed, share
 
 from ocp.linalg.algebra.matrices import Sparse
+from ocp.linalg.algebra.memo import Memo
 from ocp.linalg.algebra.projection import sharpened
 from ocp.linalg.algebra.vectors import compact
 from ocp.linalg.time.cylinder import Cylinder
@@ -107,3 +109,12 @@ def test_equal_entries_take_no_memory(entries):
     assert np.array_equal(kept, entries, equal_nan=True)
     if entries and all(entry == entries[0] for entry in entries):
         assert kept.strides == (0,)
+
+
+def test_a_memo_lets_go_of_an_outdated_matrix():
+    own, memo = share(3), Memo()
+    matrix = distributed(np.ones((3, 3)), own)
+    assert memo("size", matrix, lambda: 1) == memo("size", matrix, lambda: 2) == 1
+    alive = weakref.ref(matrix)
+    del matrix
+    assert alive() is None and memo("size", distributed(np.ones((3, 3)), own), lambda: 3) == 3

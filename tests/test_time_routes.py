@@ -15,6 +15,7 @@ from ocp.linalg.kkt.settling import Settling
 from ocp.linalg.time import cycle, reduced
 from ocp.linalg.time.matrices import Stepwise
 from ocp.linalg.time.system import TimeSystem
+from ocp.solvers.core.state_equation import StateEquation
 
 MULTIGRID, CG, MUMPS = {"pc_type": "mg"}, {"ksp_type": "cg"}, {"pc_type": "cholesky"}
 
@@ -126,3 +127,23 @@ def test_multigrid_serves_a_stiff_penalty_where_the_control_is_held():
         found.append(system.solve(rhs, 1e-6)[layout.u])
     assert system.name == "multigrid in space" and system.iterations <= 20
     assert ranks.norm(found[1] - found[0]) <= 1e-4 * ranks.norm(found[0])
+
+
+@pytest.mark.mpi
+def test_a_nonlinear_state_is_found_without_the_factors_of_all_steps(monkeypatch):
+    mesh, t = hierarchy()[0], Constant(0.0)
+    V = FunctionSpace(mesh, "CG", 1)
+    y, u, v = Function(V), Function(V).assign(200), TestFunction(V)
+    problem = ocp.Problem(
+        state=y,
+        control=u,
+        pde=(ocp.Dt(y) + y**3 - u) * v * dx + inner(grad(y), grad(v)) * dx,
+        cost=(y**2 + u**2) * dx,
+        bcs=DirichletBC(V, t, "on_boundary"),
+        time=ocp.Time(t, end=1.0, steps=5, order=2),
+    )
+    (model := TimeModel(problem)).refresh()
+    monkeypatch.delattr(StateEquation, "factor")
+    equation = StateEquation(model, TimeSystem(model.structure, None, None))
+    z = equation.solve(start := model.read())
+    assert equation.norm(model.equation(z)) < 1e-11 * equation.norm(model.equation(start))

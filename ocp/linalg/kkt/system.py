@@ -93,6 +93,10 @@ class NewtonSystem:
         except LinearSolveError:
             self._fall_back()
 
+    def release(self) -> None:
+        """Let go of the blocks, so that their successors have the memory. ``factor`` comes next."""
+        del self._blocks
+
     def _fall_back(self, insist: bool = True) -> None:
         """From Gauss–Seidel to ILU, and from any other inverse to MUMPS."""
         if self._fallback:

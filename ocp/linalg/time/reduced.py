@@ -68,6 +68,9 @@ class ReducedSystem:
         self._stepping = self._remember("A", A, lambda: Stepping(A, self.structure, self.options))
         self.name = "reduced CG" if self.ranks.any(free) else "time stepping"
 
+    def release(self) -> None:
+        del self._blocks
+
     def _preconditioner(self) -> Callable[[Array], Array]:
         """The inverse of the controls' own Hessian, or of a diagonal of its size."""
         L, free, lift = self._blocks.Luu, self._free, self.structure.lift

@@ -98,6 +98,10 @@ class TimeSystem:
         self._terms = [term for term in terms if term.weight]
         self._set_up()
 
+    def release(self) -> None:
+        del self._blocks
+        self._routes[self._current].release()
+
     def _set_up(self) -> None:
         self._current = name = self._choice()
         if name not in self._routes:

@@ -121,6 +121,8 @@ class Newton:
             d = self._direction(here, self._forcing(here, rtol))
             expected = self.sets.expected(here, d)
             if trial := self._search(here, d):
+                del d
+                self.work.system.release()
                 return self._moved(here, trial.z, trial.length, expected), trial.length
         return self.sets.examine(z), 0.0
 
