@@ -68,6 +68,19 @@ def test_multigrid_serves_bdf2_too():
     assert first.objective == pytest.approx(second.objective, rel=1e-9)
 
 
+@pytest.mark.mpi
+def test_few_controls_spare_the_factorisation_of_all_steps():
+    default, direct = (
+        ocp.solve(
+            ProblemFile("amplitude").problem(hierarchy()[1], {"steps": 12}),
+            ocp.SemismoothNewton(solver_parameters=parameters),
+        )
+        for parameters in (None, MUMPS)
+    )
+    assert routes(default) == {"reduced CG"}
+    assert default.objective == pytest.approx(direct.objective, rel=1e-9)
+
+
 def test_a_factorisation_takes_over_from_conjugate_gradients(monkeypatch):
     monkeypatch.setattr(reduced, "MOST_STEPS", 1)
     result = solved("heat", hierarchy()[0], 4, CG)

@@ -18,6 +18,7 @@ from .reduced import ReducedSystem
 # Up to the second it takes seconds, and unlike conjugate gradients minds no stiff penalty.
 # Beyond the third it takes minutes, and is not even a fallback.
 SMALL, MODERATE, LARGE = 1e7, 2e8, 2e10
+SWEEP = 2e4  # in the same unit: one time step of a sweep forward and back, on such meshes
 
 Route = NewtonSystem | ReducedSystem
 
@@ -73,7 +74,9 @@ class TimeSystem:
             self.structure, self._blocks, self._free, self._rough
         ):
             return "multigrid"
-        return "direct" if self._work <= MODERATE else "reduced"
+        # Conjugate gradients need at most one sweep for each control, however stiff a penalty is.
+        sweeps = SWEEP * self.structure.scheme.steps * self.ranks.count(self._free)
+        return "direct" if self._work <= min(MODERATE, sweeps) else "reduced"
 
     def _make(self, name: str) -> Route:
         if name == "reduced":
