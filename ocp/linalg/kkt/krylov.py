@@ -1,4 +1,4 @@
-"""The PETSc KSPs of a Newton system: Richardson steps while they are quick, and else GMRES.
+"""The PETSc KSPs of a Newton system: Richardson steps while they are quick, then a Krylov method.
 
 The preconditioner stands on the left, so the residual that is measured estimates the error.
 Both KSPs have the user's prefix, and share one matrix and one PC.

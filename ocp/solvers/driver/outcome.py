@@ -21,19 +21,6 @@ from ..core.step import Step
 from ..core.workspace import Workspace
 
 
-def bound_multipliers(work: Workspace, point: Point, terms: Array | None) -> tuple[Array, Array]:
-    """The densities of the lower and upper multipliers: what is left of the gradient at a bound.
-
-    ``terms`` is what the other constraints add to the Lagrangian's gradient.
-    """
-    box, u, gradient = work.box, point.z[work.layout.u], work.gradient(point, terms)
-    upward = -gradient - box.l1 * np.where(u < 0, -1, 1)
-    downward = gradient - box.l1 * np.where(u > 0, -1, 1)
-    lower = np.maximum(downward, 0) * (u <= box.lower)
-    upper = np.maximum(upward, 0) * (u >= box.upper)
-    return lower / box.mass, upper / box.mass
-
-
 def _constraint_terms(step: Step) -> Array:
     terms = np.zeros(step.z.size)
     for constraint, multiplier in step.multipliers.items():
@@ -57,7 +44,7 @@ def multipliers_of(
         declared = constraint.declaration
         found[declared] = Multiplier(str(declared), constraint.reported(values))
     if box.constraints:
-        both = step.bounds or bound_multipliers(work, point, _constraint_terms(step))
+        both = step.bounds or work.bound_multipliers(point, _constraint_terms(step))
         for bounds, (lower, upper) in box.multipliers(*both).items():
             make = partial(field, box.owner(bounds), bounded_space(problem, bounds))
             sides = [make(v) if step.bounds else None for v in (lower, upper)]
