@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 from mpi4py import MPI
 
-from .io import storage
+from .io import storage, tables
 from .io.files import PathLike
 from .solution import Solution
 
@@ -35,6 +35,11 @@ class Result(Solution):
     solver, options, time
         The method's name, its options, and the seconds that the solve took.
     """
+
+    def _repr_html_(self) -> str:
+        verdict, lines = self._summary()
+        lines.insert(0, ("control", ", ".join(control.name() for control in self.controls)))
+        return tables.as_html([{"": name, verdict: text} for name, text in lines])
 
     def save(self, path: PathLike) -> None:
         """Write everything to one HDF5 file, which ``ocp.load`` reads on any number of ranks."""

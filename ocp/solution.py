@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -101,19 +102,38 @@ class Solution:
             piece.dat.data[...] = (sign * piece.dat.data_ro).clip(0)
         return part
 
-    def __repr__(self) -> str:
+    @property
+    def _own_rows(self) -> list[dict[str, Any]]:
+        """The history on the finest mesh."""
+        return self.history[len(self.history) - self.iterations :]
+
+    def _steps_by_method(self) -> str:
+        """Of the finest mesh. Rows of old files name no method."""
+        counts = Counter(row["method"] for row in self._own_rows if "method" in row)
+        return ", ".join(f"{method} {count}" for method, count in counts.items())
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """The verdict, and the lines that stand under it."""
         coarse = len(self.history) - self.iterations
         steps = f"{self.iterations} Newton, {self.linear_iterations} Krylov"
         steps += f" (after {coarse} Newton steps on coarser meshes)" if coarse else ""
-        solvers = dict.fromkeys(row["linear_solver"] for row in self.history[coarse:])
-        lines = {
-            "objective": f"{self.objective:.12g}",
-            "steps": steps,
-            "linear solver": ", ".join(solvers) or "none",
-            "KKT residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()),
-            "time": f"{self.time:.2f} s",
-        }
+        solvers = dict.fromkeys(row["linear_solver"] for row in self._own_rows)
+        lines = [
+            ("objective", f"{self.objective:.12g}"),
+            ("steps", steps),
+            ("by method", self._steps_by_method()),
+            ("linear solver", ", ".join(solvers) or "none"),
+            ("KKT residuals", ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items())),
+            ("time", f"{self.time:.2f} s"),
+        ]
+        lines += [
+            ("note", f"level {row['level']}, step {row['iteration']}: {row['note']}")
+            for row in self.history
+            if row.get("note")
+        ]
         verdict = "converged" if self.converged else "did NOT converge"
-        return "\n".join(
-            [f"{self.solver} {verdict}", *(f"  {k:<14} {v}" for k, v in lines.items())]
-        )
+        return f"{self.solver} {verdict}", [line for line in lines if line[1]]
+
+    def __repr__(self) -> str:
+        verdict, lines = self._summary()
+        return "\n".join([verdict, *(f"  {name:<14} {text}" for name, text in lines)])

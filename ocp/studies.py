@@ -48,6 +48,9 @@ class Study:
     def __repr__(self) -> str:
         return tables.as_text(self.rows)
 
+    def _repr_html_(self) -> str:
+        return tables.as_html(self.rows)
+
     def save(self, path: PathLike) -> None:
         """Write the table as .csv, .md, .tex or .txt, or the plot as .png, .pdf or .svg."""
         check_format(path)
@@ -139,11 +142,16 @@ def study(
             labels.append(", ".join([row["solver"], *(f"{k} = {v}" for k, v in setting.items())]))
     for series in by_steps.values():
         _add_rates_in_time(series)
-    names = sorted(dict.fromkeys(name for row in rows for name in row), key=lambda k: k == "status")
+    names = sorted(dict.fromkeys(name for row in rows for name in row), key=_position)
     return Study([{name: row.get(name) for name in names} for row in rows], labels, comm)
 
 
-RESERVED = ("solver", "n", "newton", "krylov", "J", "violation", "time", "path", "status")
+LAST = ("notes", "status")  # the columns of free text
+RESERVED = ("solver", "n", "newton", "methods", "krylov", "J", "violation", "time", "path", *LAST)
+
+
+def _position(column: str) -> int:
+    return LAST.index(column) if column in LAST else -1
 
 
 def _label(solver: Solver | None, all_solvers: list[Solver | None]) -> str:
@@ -177,6 +185,7 @@ def _run(
         row["steps"] = problem.time.steps
     row |= {
         "newton": result.iterations,
+        "methods": result._steps_by_method(),
         "krylov": result.linear_iterations,
         "J": result.objective,
         "violation": last.get("violation", max(0.0, -last.get("margin", 0.0))),
@@ -184,13 +193,15 @@ def _run(
     }
     if path := steps_by_parameter(result):
         row["path"] = path
+    if notes := [f"step {r['iteration']}: {r['note']}" for r in result._own_rows if r.get("note")]:
+        row["notes"] = "; ".join(notes)
     row["status"] = "ok"
     return result
 
 
 def steps_by_parameter(result: Result) -> str:
     """The Newton steps for each γ, ε or μ on the finest mesh, as the papers print them."""
-    rows = result.history[len(result.history) - result.iterations :]
+    rows = result._own_rows
     fixed = result.options.get("epsilon") is not None
     for name in ("gamma", "mu" if fixed else "epsilon", "mu"):
         if counts := Counter(row[name] for row in rows if name in row):

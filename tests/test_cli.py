@@ -6,14 +6,15 @@ import uuid
 from pathlib import Path
 
 import pytest
-from firedrake import COMM_WORLD
-from helpers import J64, launch, python
+from firedrake import COMM_WORLD, Function, FunctionSpace
+from helpers import J64, launch, python, unit_square
 
 import ocp
 from ocp.cli.arguments import parse
 from ocp.cli.commands import run
 from ocp.cli.reporting import announcing_compilation
 from ocp.io.catalogue import bundled
+from ocp.io.output import Output
 from ocp.io.problem_file import ProblemFile
 from ocp.upstream import compiled
 
@@ -107,6 +108,16 @@ def test_a_mistake_is_shown_with_its_line(mistake, tmp_path, capsys):
     )
     status, text = command(capsys, "solve", path, "--n", 4)
     assert status == 2 and f"mine.py, line {line}" in text and "Traceback" not in text
+
+
+def test_the_summary_keeps_parameters_that_share_a_name(tmp_path):
+    result = ocp.solve(ProblemFile("robin").problem(unit_square(6), {}))
+    space = FunctionSpace(unit_square(6), "R", 0)
+    result.control = [Function(space, name=n).assign(k) for k, n in enumerate(["a", "a", "a (2)"])]
+    result._regions, result._multipliers = [[]] * 3, []
+    Output(tmp_path, COMM_WORLD, {}).finish(result)
+    found = json.loads((tmp_path / "result.json").read_text())["parameters"]
+    assert found == {"a": [0], "a (3)": [1], "a (2)": [2]}
 
 
 def test_refinement_never_replaces_the_files_own_mesh(tmp_path):

@@ -40,6 +40,17 @@ def test_page(page, tmp_path, monkeypatch):
     assert list(tmp_path.rglob("*.png"))
 
 
+def test_the_page_on_adding_a_pde(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page("docs/adding-a-pde.md")
+    assert (tmp_path / "reaction.py").is_file()
+
+
+def test_the_page_on_meshes():
+    names = run_page("docs/meshes.md")
+    assert names["result"].converged and names["area"] == pytest.approx(1)
+
+
 @pytest.mark.mpi
 def test_the_projected_gradient_method():
     page = "docs/adding-a-solver.md"

@@ -1,6 +1,7 @@
 import csv
 import io
 from pathlib import Path
+from xml.etree import ElementTree
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ from helpers import bundled, poisson, unit_square, with_two_ranks
 import ocp
 from ocp.io import storage, tables
 from ocp.io.problem_file import ProblemFile
+from ocp.io.text import Progress
 from ocp.solvers.driver.run import Run
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1.h5"  # ocp solve state_and_control --n 6
@@ -144,10 +146,35 @@ def test_a_study_marks_a_failure_and_goes_on(folder):
     ) == 18
     assert study.rows[1]["state rate"] == pytest.approx(2, abs=0.25)
     assert study.rows[-1]["path"].startswith("mu ")
+    assert len(ElementTree.fromstring(study._repr_html_()).findall("tbody/tr")) == 18
     for suffix in ("csv", "md", "tex", "pdf"):
         study.save(folder / f"study.{suffix}")
     rows = list(csv.DictReader((folder / "study.csv").open()))
     assert float(rows[0]["J"]) == study.rows[0]["J"]
+
+
+def test_latex_is_ascii_whatever_the_text():
+    text = tables.as_latex([{"state τ rate": "*Λ µm² é ≤ a--b 中"}])
+    assert r"state $\tau$ rate" in text
+    assert r"{*}$\Lambda$ $\mu$m\textsuperscript{2} \'{e} $\leq$ a-{}-b {[}U+4E2D{]}" in text
+    assert tables.as_latex([{"all": "".join(map(chr, range(0x3000)))}]).isascii()
+
+
+def test_methods_and_notes_are_shown_as_text():
+    result = ocp.load(FORMAT_1)
+    assert "by method" not in repr(result)  # an old file does not say
+    for number, row in enumerate(result.history):
+        row.update(method="Descent" if number in (1, 2) else "MoreauYosida", note="")
+    result.history[1]["note"] = "a <b> & c"
+    result.control.rename("<script>")
+    counts = f"MoreauYosida {result.iterations - 2}, Descent 2"
+    assert counts in repr(result) and "step 2: a <b> & c" in repr(result)
+    cells = [cell.text for cell in ElementTree.fromstring(result._repr_html_()).iter("td")]
+    assert {"<script>", counts, "level 0, step 2: a <b> & c"} <= set(cells)
+    progress = Progress(stream := io.StringIO())
+    for row in result.history:
+        progress(row)
+    assert "note: a <b> & c\nlevel 0: 147 unknowns, Descent" in stream.getvalue()
 
 
 def test_text_stays_text_in_tables():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 import shutil
@@ -50,13 +51,7 @@ class Output:
             for time in result.state.times if result.in_time else [None]:
                 paraview.write(*_named_fields(result, time), time=time)
             summary = storage.describe(result) | {"run": self.run}
-            summary["parameters"] = {
-                u.name(): [f.dat.data_ro.squeeze() for f in u]
-                if isinstance(u, Trajectory)
-                else u.dat.data_ro
-                for u in result.controls
-                if is_real(u.function_space())
-            }
+            summary["parameters"] = _parameters(result)
             if result.in_time:
                 summary["times"] = result.adjoint.times
             self.comm.barrier()
@@ -78,6 +73,20 @@ class Output:
             )
             if ours and path.name not in (pieces, scratch.name):
                 shutil.rmtree(path, ignore_errors=True)
+
+
+def _parameters(result: Solution) -> dict[str, Any]:
+    """The values of the scalar controls. A repeated name gets a number, as in ``power (2)``."""
+    controls = [u for u in result.controls if is_real(u.function_space())]
+    names, found = {u.name() for u in controls}, dict[str, Any]()
+    for u in controls:
+        key = u.name()
+        if key in found:
+            numbered = (f"{u.name()} ({number})" for number in itertools.count(2))
+            key = next(key for key in numbered if key not in found and key not in names)
+        varies = isinstance(u, Trajectory)
+        found[key] = [f.dat.data_ro.squeeze() for f in u] if varies else u.dat.data_ro
+    return found
 
 
 def _named_fields(result: Solution, time: float | None = None) -> list[fd.Function]:

@@ -1,19 +1,18 @@
-"""Tables as text, CSV, Markdown and LaTeX. Whatever a cell says stays text."""
+"""Tables as text, CSV, Markdown, LaTeX and HTML. Whatever a cell says stays text."""
 
 from __future__ import annotations
 
 import csv
+import html
 import io
 import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from . import latex
+
 Rows = Sequence[Mapping[str, Any]]
-LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
-}  # fmt: skip
 
 
 def _columns(rows: Rows) -> list[str]:
@@ -76,12 +75,23 @@ def as_markdown(rows: Rows) -> str:
 
 
 def as_latex(rows: Rows) -> str:
-    head, *body = (
-        " & ".join("".join(LATEX.get(c, c) for c in cell) for cell in line) + r" \\"
-        for line in _grid(rows)
-    )
+    head, *body = (" & ".join(map(latex.escaped, line)) + r" \\" for line in _grid(rows))
     begin = r"\begin{tabular}{" + "r" * len(_columns(rows)) + "}"
     return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+
+
+def html_text(text: str) -> str:
+    """MathJax would typeset what stands between dollars, unless an element parts them."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def as_html(rows: Rows) -> str:
+    head, *body = (
+        "".join(f"<{tag}>{html_text(cell)}</{tag}>" for cell in line)
+        for tag, line in zip(["th"] + ["td"] * len(rows), _grid(rows), strict=True)
+    )
+    lines = "".join(f"<tr>{line}</tr>\n" for line in body)
+    return f"<table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{lines}</tbody>\n</table>"
 
 
 FORMATS = {".txt": as_text, ".csv": as_csv, ".md": as_markdown, ".tex": as_latex}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, TextIO
 
+NO_COLUMN = ("level", "unknowns", "method", "note", "linear_solver", "time", "proximal", "violated")
+
 
 class Progress:
     """A monitor that prints a line for each step; a terminal gets bold headings."""
@@ -11,27 +13,24 @@ class Progress:
     def __init__(self, stream: TextIO, ranks: int = 1) -> None:
         self.stream = stream
         self._terminal = ranks == 1 and stream.isatty()  # mpiexec poses as one, even when piped
-        self._shown: list[str] = []
-        self._level: int | None = None
+        self._stage: list[object] = []  # what the last heading was for
 
     def __call__(self, row: dict[str, Any]) -> None:
-        cells = {
-            name: _cell(name, value)
-            for name, value in row.items()
-            if name not in ("level", "unknowns", "linear_solver", "time", "proximal", "violated")
-        }
-        if row["level"] != self._level or list(cells) != self._shown:
-            self._level, self._shown = row["level"], list(cells)
+        cells = {name: _cell(name, value) for name, value in row.items() if name not in NO_COLUMN}
+        if row.get("note"):
+            print(f"note: {row['note']}", file=self.stream)
+        stage = [row["level"], row.get("method"), *cells]
+        if stage != self._stage:
+            self._stage = stage
             heading = "  ".join(
                 name.removesuffix("_residual").rjust(len(cells[name])) for name in cells
             )
-            title = f"level {row['level']}: {row['unknowns']:,} unknowns, {row['linear_solver']}"
+            parts = f"{row['unknowns']:,} unknowns", row.get("method"), row["linear_solver"]
+            title = f"level {row['level']}: {', '.join(filter(None, parts))}"
             bold, plain = ("\033[1m", "\033[0m") if self._terminal else ("", "")
             print(f"{bold}{title}\n{heading}{plain}", file=self.stream)
-        notes = ["proximal"] * bool(row.get("proximal")) + ["fallback"] * (
-            "fallback" in row["linear_solver"]
-        )
-        print("  ".join([*cells.values(), *notes]), file=self.stream, flush=True)
+        marks = ["proximal"] * bool(row.get("proximal"))
+        print("  ".join([*cells.values(), *marks]), file=self.stream, flush=True)
 
 
 def _cell(name: str, value: Any) -> str:
