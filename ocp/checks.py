@@ -89,7 +89,7 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
     layout, ranks, problem = model.layout, model.ranks, model.problem
     z, _ = _probe(model, start)
     point, reference = model.linearise(z), reference_for(model)
-    cost, c = reference.cost(z), reference.residual(z)
+    cost, c = reference.cost(z), reference.residual(z) * reference.free
     misfit = reference.significant(point.residual[layout.p] - c)
     terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu)
     pairs = {
@@ -98,7 +98,7 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
     }
     for constraint in model.constraints:
         if isinstance(constraint, AffineConstraint):
-            theirs = reference.constrained(z, constraint)
+            theirs = reference.constrained(z, constraint.declaration).values(z).ravel()
             difference = np.abs(constraint.values(z).ravel() - theirs)
             name = f"constraint {problem.constraints.index(constraint.declaration)}"
             pairs[name] = ranks.max(difference), ranks.max(np.abs(theirs))
@@ -117,10 +117,11 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
     point, p = model.linearise(z), z[layout.p]
     image = model.blocks().apply(layout, d)
     slope, bend = ranks.dot(point.residual, d), ranks.dot(image, d)
-    cost, c = reference.cost(z), reference.residual(z)
+    cost, c = reference.cost(z), reference.residual(z) * reference.free
     equation, first, second = [], [], []
     for t in STEPS:
-        new_cost, new_c = reference.cost(z + t * d), reference.residual(z + t * d)
+        new_cost = reference.cost(z + t * d)
+        new_c = reference.residual(z + t * d) * reference.free
         change = new_cost - cost + ranks.dot(p, new_c - c) - t * slope
         equation.append(ranks.sum(np.abs(new_c - c - t * reference.free * image[layout.p])))
         first.append(abs(change))

@@ -1,53 +1,151 @@
-"""Plain Firedrake's values at an iterate, in the model's numbering, for ``ocp check``."""
+"""Plain Firedrake's values at an iterate, in the model's numbering.
+
+The last check and ``ocp check`` see a problem through these alone. A field has a column for each
+step, and a stationary problem is one step.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import ufl
 
+from .. import upstream
+from ..declaration.constraints import Bound, Bounds, Constraint, IntegralBounds, NormBound
+from ..declaration.expressions import is_number, number
+from ..declaration.measures import resolve_form
 from ..linalg.algebra.vectors import Array
-from . import plain
-from .constraints.affine import AffineConstraint
+from . import nullspaces, plain
 from .constraints.points import expression_of, points_of
+from .fields import entries, nodal_values, place, read, view
+from .intervals import bounded_space, region_weights
+from .loads import load_vector
 from .model import Model
 from .time.model import TimeModel
 from .time.plain import TimeLoop, functional
 from .time.views import trajectories
 
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """What a constraint bounds. Arrays have the axes point, column and component, or broadcast."""
+
+    values: Callable[[Array], Array]  # at an iterate
+    lower: Array
+    upper: Array
+    region: Array  # the mask of where it holds
+    place: Callable[[Array], str]  # words for where an array over points and columns is largest
+
 
 class Reference:
     def __init__(self, model: Model) -> None:
         self.model, self.problem = model, model.problem
-        self.free = plain.free_rows(self.problem)  # the rows of the equation that must vanish
+        self.weights = np.ones(1)  # of the columns
 
-    def _pointwise(self, z: Array, evaluate: Callable[[], Array]) -> Array:
+    def over(self, z: Array, evaluate: Callable[[], T]) -> list[T]:
+        """``evaluate`` with the user's Functions at each column of ``z``."""
         self.model.move(z)
-        return evaluate()
+        return [evaluate()]
 
     def integral(self, z: Array, form: ufl.Form) -> float:
-        self.model.move(z)
-        return functional(form)()
+        return float(self.weights @ self.over(z, functional(form)))
 
     def cost(self, z: Array) -> float:
+        """Without ``L1`` terms."""
         return self.integral(z, self.problem.smooth_cost)
 
+    def label(self, column: int) -> str:
+        """Words to add to a place."""
+        return ""
+
+    def columns(self, z: Array, evaluate: Callable[[], Array]) -> Array:
+        found = self.over(z, evaluate)
+        return found[0][:, None] if len(found) == 1 else np.stack(found, axis=1)
+
+    def place(self, in_space: Callable[[Array], str], badness: Array) -> str:
+        badness = np.nan_to_num(badness).reshape(-1, self.weights.size)
+        column = int(np.argmax([self.model.ranks.max(own) for own in badness.T]))
+        return in_space(badness[:, column].copy()) + self.label(column)
+
+    @cached_property
+    def free(self) -> Array:
+        """The mask of the rows of the equation that must vanish."""
+        return plain.free_rows(self.problem).repeat(self.weights.size)
+
     def residual(self, z: Array) -> Array:
-        return self._pointwise(z, lambda: plain.residual(self.problem)) * self.free
+        """All rows of the equation, weighted so that the Lagrangian is ``cost + p · residual``."""
+        assemble, loads = upstream.assembler(self.problem.equation), self.problem.loads
+        rows = self.columns(z, lambda: view(assemble()) + (load_vector(loads) if loads else 0.0))
+        rows *= self.weights
+        return rows.ravel()
 
     def significant(self, residual: Array) -> Array:
-        """Without what the model leaves out of its residual."""
-        return residual * self.free
+        """The part of a residual that must vanish."""
+        rows = (residual * self.free).reshape(-1, self.weights.size)
+        for vector in nullspaces.bases(self.problem)[1]:
+            rows -= np.outer(vector, self.model.ranks.comm.allreduce(vector @ rows))
+        return rows.ravel()
 
     def boundary_misfit(self, z: Array) -> Array:
-        return self._pointwise(z, lambda: plain.boundary_misfit(self.problem))
+        """What applying ``bcs`` would add to the state."""
+        return self.columns(z, partial(plain.boundary_misfit, self.problem)).ravel()
 
-    def constrained(self, z: Array, constraint: AffineConstraint) -> Array:
-        points = points_of(self.problem, constraint.declaration, self.model.box.regions)
-        expression = expression_of(constraint.declaration)
+    def constrained(self, z: Array, constraint: Constraint) -> Constrained:
+        if isinstance(constraint, IntegralBounds):
+            form = resolve_form(constraint.form, str(constraint))
+            return Constrained(
+                lambda z: np.full((1, 1, 1), self.integral(z, form)),
+                np.array(-np.inf if constraint.lower is None else number(constraint.lower)),
+                np.array(np.inf if constraint.upper is None else number(constraint.upper)),
+                np.array(True),
+                lambda _: "",
+            )
+        if isinstance(constraint, Bounds) and self.problem.bounded(constraint):
+            return self._nodal(z, constraint)
+        return self._expression(z, constraint)
+
+    def _sides(
+        self, z: Array, constraint: Bounds | NormBound, evaluate: Callable[[Bound], Array]
+    ) -> tuple[Array, Array]:
+        def side(bound: Bound, default: float) -> Array:
+            if bound is None or (is_number(bound) and not isinstance(bound, ufl.classes.Expr)):
+                return np.array(default if bound is None else bound, float)
+            return self.columns(z, partial(evaluate, bound))[..., None]
+
+        return side(getattr(constraint, "lower", None), -np.inf), side(constraint.upper, np.inf)
+
+    def _nodal(self, z: Array, constraint: Bounds) -> Constrained:
+        problem, space = self.problem, bounded_space(self.problem, constraint)
+        root, path = problem.bounded(constraint) or (problem.state, ())
+        own = entries(root.function_space(), path) if path else slice(None)
+
+        def values(z: Array) -> Array:
+            return self.columns(z, lambda: read(root)[own])[..., None]
+
+        region = np.array(True)
+        if root is not problem.state and self.model.ranks.any(~self.model.box.used):
+            region = values(self.model.layout.join(u=self.model.box.used)) > 0
+        if constraint.where is not None:
+            region = region & (region_weights(problem, constraint, space) > 0)[:, None, None]
+        lower, upper = self._sides(z, constraint, partial(nodal_values, space=space))
+        return Constrained(values, lower, upper, region, partial(self.place, partial(place, space)))
+
+    def _expression(self, z: Array, constraint: Bounds | NormBound) -> Constrained:
+        points = points_of(self.problem, constraint, self.model.box.regions)
+        expression = expression_of(constraint)
         shape = points.weights.size, int(np.prod(expression.ufl_shape))
-        return self._pointwise(z, lambda: points.values(expression).reshape(shape)).ravel()
+        return Constrained(
+            lambda z: self.columns(z, lambda: points.values(expression).reshape(shape)),
+            *self._sides(z, constraint, points.values),
+            (points.weights > 0)[:, None, None],
+            partial(self.place, points.place),
+        )
 
 
 class TimeReference(Reference):
@@ -55,27 +153,20 @@ class TimeReference(Reference):
 
     def __init__(self, model: TimeModel) -> None:
         super().__init__(model)
-        self.free = self.free.repeat(model.stacking.steps)
+        self.weights = model.stacking.weights
 
     def _loop(self, z: Array) -> TimeLoop:
         state, *controls, _ = trajectories(self.model, z)
         return TimeLoop(self.problem, state, controls)
 
-    def _pointwise(self, z: Array, evaluate: Callable[[], Array]) -> Array:
-        return np.stack(self._loop(z).over(evaluate), axis=1).ravel()
-
-    def integral(self, z: Array, form: ufl.Form) -> float:
-        return float(self._loop(z).integral(functional(form)))
+    def over(self, z: Array, evaluate: Callable[[], T]) -> list[T]:
+        return self._loop(z).over(evaluate)
 
     def cost(self, z: Array) -> float:
         return self._loop(z).cost()
 
-    def residual(self, z: Array) -> Array:
-        weights = self.model.stacking.weights
-        return (super().residual(z).reshape(-1, weights.size) * weights).ravel()
-
-    def significant(self, residual: Array) -> Array:
-        return self.model.kernel.without(self.model.kernel.left, residual * self.free)
+    def label(self, column: int) -> str:
+        return f", t = {self.model.stacking.times[column]:.6g}"
 
 
 def reference_for(model: Model) -> Reference:
