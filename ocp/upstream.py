@@ -289,6 +289,11 @@ def adopted(form: ufl.Form, mat: PETSc.Mat) -> fd.matrix.Matrix:
     return fd.matrix.Matrix(form, holder)
 
 
+def used_options(solver: fd.NonlinearVariationalSolver) -> set[str]:
+    """The solver's options, without their prefix, that PETSc has read so far."""
+    return set(solver._used_options)
+
+
 def compiled(source: str, flags: Sequence[str], libraries: Sequence[str], comm: MPI.Comm) -> CDLL:
     """C source, compiled and cached as Firedrake's own kernels are. The call is collective."""
     return compilation.load(source, "c", tuple(flags), tuple(libraries), comm=comm)

@@ -134,3 +134,14 @@ def test_spheres_are_recognised():
 def test_node_points_of_a_hexahedron():
     points = upstream.node_points(FiniteElement("Q", hexahedron, 2))
     assert points.shape == (27, 3) and points[1].tolist() == [0, 0, 0.5]
+
+
+def test_used_options():
+    space = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    y, v = Function(space), TestFunction(space)
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_misspelt": 1}
+    solver = NonlinearVariationalSolver(
+        NonlinearVariationalProblem((y - 1) * v * dx, y), solver_parameters=options
+    )
+    solver.solve()
+    assert upstream.used_options(solver) & set(options) == {"ksp_type", "pc_type"}
