@@ -1,7 +1,9 @@
 """The layout of a limited amount of conductor that keeps a heated plate coolest.
 
-The density a is between 0 and 1, and conducts like a^p (SIMP). For p = 1 the problem is convex;
-a larger p makes grey material a poor buy. Run this file to raise p in stages.
+The density is between 0 and 1, and conducts like its p-th power (SIMP); a larger p makes grey
+material a poor buy. The plate sees the density only after a Helmholtz filter, which leaves no part
+much thinner than its radius on any mesh, and a small price on its edges removes islands.
+Run this file to raise p in stages.
 """
 
 from firedrake import *
@@ -9,22 +11,26 @@ from firedrake import *
 import ocp
 
 
-def mesh(n=32):
-    return UnitSquareMesh(n, n)
+def mesh(n=40):
+    return UnitSquareMesh(n, n, quadrilateral=True)
 
 
-def problem(mesh, p=3.0, fraction=0.35, smoothing=2e-4):
+def problem(mesh, p=3.0, fraction=0.35, smoothing=6e-4, radius=0.018):
     """``p`` may be a Constant, to be changed between solves."""
     V = FunctionSpace(mesh, "CG", 1)
-    T, a, v = Function(V, name="T"), Function(V, name="density").assign(fraction), TestFunction(V)
+    state, a = Function(V * V, name="T, filtered"), Function(V, name="density").assign(fraction)
+    (T, density), (v, w) = split(state), TestFunctions(V * V)
+    state.sub(1).assign(fraction)
     p = p if isinstance(p, Constant) else Constant(p)
-    conductivity = (0.1 + 0.9 * a) ** p  # the offset keeps it positive and smooth at a = 0
+    conductivity = (0.1 + 0.9 * density) ** p  # the offset keeps it positive and smooth at 0
     sink = Constant(100.0) * conditional(abs(SpatialCoordinate(mesh)[1] - 0.5) < 0.125, 1.0, 0.0)
+    heat = (conductivity * inner(grad(T), grad(v)) - v) * dx(degree=2) + sink * T * v * ds(1)
+    filtering = Constant(radius) ** 2 * inner(grad(density), grad(w)) + (density - a) * w
     return ocp.Problem(
-        state=T,
+        state=state,
         control=a,
-        pde=(conductivity * inner(grad(T), grad(v)) - v) * dx(degree=2) + sink * T * v * ds(1),
-        cost=T * dx + Constant(smoothing) * inner(grad(a), grad(a)) * dx,
+        pde=heat + filtering * dx(degree=2),
+        cost=T * dx + Constant(smoothing) * inner(grad(a), grad(a)) * dx(degree=2),
         constraints=[ocp.Bounds(a, 0.0, 1.0), ocp.IntegralBounds(a * dx, upper=fraction)],
     )
 
