@@ -18,17 +18,18 @@ if TYPE_CHECKING:
     from .errors import ConvergenceError, ProblemError
     from .io.gmsh import read_mesh
     from .result import Result, load
+    from .solvers.active_set.methods import MoreauYosida, SemismoothNewton
     from .solvers.barrier.method import SmoothedBarrier
     from .solvers.driver.run import solve
     from .solvers.interior_point.method import InteriorPoint
-    from .solvers.moreau_yosida.method import MoreauYosida
-    from .solvers.semismooth_newton.method import SemismoothNewton
+    from .solvers.safeguard.descent import Descent
     from .studies import study
 
 __all__ = [
     "L1",
     "Bounds",
     "ConvergenceError",
+    "Descent",
     "Dt",
     "IntegralBounds",
     "InteriorPoint",
@@ -58,11 +59,11 @@ _MODULES = {
     "declaration.problem": ("Problem",),
     "declaration.time": ("Dt", "Time"),
     "result": ("Result", "load"),
-    "solvers.semismooth_newton.method": ("SemismoothNewton",),
+    "solvers.active_set.methods": ("MoreauYosida", "SemismoothNewton"),
     "solvers.barrier.method": ("SmoothedBarrier",),
     "solvers.driver.run": ("solve",),
     "solvers.interior_point.method": ("InteriorPoint",),
-    "solvers.moreau_yosida.method": ("MoreauYosida",),
+    "solvers.safeguard.descent": ("Descent",),
     "studies": ("study",),
 }
 

@@ -16,7 +16,7 @@ from ocp.linalg.algebra.blocks import Blocks, Structure
 from ocp.linalg.algebra.matrices import Matrix
 from ocp.linalg.algebra.vectors import Layout
 from ocp.linalg.kkt import settling
-from ocp.solvers.globalisation import relaxation
+from ocp.solvers.descent import relaxation
 
 
 @pytest.mark.mpi
@@ -85,13 +85,13 @@ def descent_steps(result):
 
 
 @pytest.mark.mpi
-def test_bent_steps_shorten_the_descent(monkeypatch):
+def test_clipped_steps_shorten_the_descent(monkeypatch):
     """Bounds on state and control that are active in the same place, where active sets cycle."""
-    bent = ocp.solve(clashing(unit_mesh(3, 16)))
-    monkeypatch.setattr(relaxation.Relaxation, "bent", lambda self, d, straight, scale: straight)
+    clipped = ocp.solve(clashing(unit_mesh(3, 16)))
+    monkeypatch.setattr(relaxation.Relaxation, "clipped", lambda self, d, straight, scale: straight)
     straight = ocp.solve(clashing(unit_mesh(3, 16)))
-    assert bent.objective == pytest.approx(straight.objective, rel=1e-6)
-    assert 0 < descent_steps(bent) <= 0.7 * descent_steps(straight)
+    assert clipped.objective == pytest.approx(straight.objective, rel=1e-6)
+    assert 0 < descent_steps(clipped) <= 0.7 * descent_steps(straight)
 
 
 @pytest.mark.parametrize("sparse", [pytest.param(False, marks=pytest.mark.mpi), True])

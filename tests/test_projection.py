@@ -14,7 +14,7 @@ import ocp
 from ocp.linalg.algebra.matrices import Sparse
 from ocp.linalg.algebra.projection import sharpened
 from ocp.linalg.algebra.vectors import Ranks
-from ocp.solvers.semismooth_newton import active_sets
+from ocp.solvers.active_set import prediction
 
 pytestmark = pytest.mark.mpi
 
@@ -53,7 +53,7 @@ def test_sharpening_nears_the_consistent_projection(wave, height, alpha, sparsit
 
 def test_sharpening_converges_sooner_to_the_optimum(monkeypatch):
     sharp = ocp.solve(build("consistent", unit_square(128)))
-    monkeypatch.setattr(active_sets, "sharpened", lambda L, box, u, gradient, v, free: v)
+    monkeypatch.setattr(prediction, "sharpened", lambda L, box, u, gradient, v, free: v)
     plain = ocp.solve(build("consistent", unit_square(128)))
     assert sharp.objective == pytest.approx(plain.objective, rel=1e-9)
     sooner, later = (own_rows(result)[1]["control_residual"] for result in (sharp, plain))

@@ -17,7 +17,8 @@ from ...discrete.model import Point
 from ...linalg.algebra.blocks import RankOne
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import EPS, Array
+from ...linalg.newton import ACCURACY, MOST_STEPS
 from ..core.workspace import Workspace
 from ..globalisation.line_search import Trial
 from ..globalisation.regularisation import Regularisation
@@ -104,7 +105,7 @@ class Barrier:
 
         # A node matters only if it comes near the smoothed minimum's largest possible value.
         ends = self.distances + longest * moves
-        level = work.ranks.min(np.maximum(self.distances, ends)) + 60 * w.epsilon
+        level = work.ranks.min(np.maximum(self.distances, ends)) - 2 * np.log(EPS) * w.epsilon
         near = np.minimum(self.distances, ends) <= level
         distances, moves, weights = self.distances[near], moves[near], self.gaps.weights[near]
 
@@ -120,14 +121,14 @@ class Barrier:
         low, high = 0.0, longest
         if derivative(high) <= 0:
             return longest
-        for _ in range(80):
-            middle = high / 8 if not low else np.sqrt(low * high)
+        for _ in range(MOST_STEPS):
+            middle = high / 2 if not low else np.sqrt(low * high)
             if (value := derivative(middle)) <= 0:
                 low = middle
             else:
                 high = middle
             if low and abs(value) <= 1e-3 * abs(slope):
                 return float(middle)
-            if high - low <= 1e-9 * high:
+            if high - low <= ACCURACY * high:
                 break
         return float(low)

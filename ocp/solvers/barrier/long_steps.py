@@ -6,10 +6,13 @@ from collections.abc import Generator
 
 import numpy as np
 
+from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
+from ...linalg.newton import ACCURACY, MOST_STEPS
 from ..core.failures import Failure, Stalled
+from ..core.state_equation import FORCING
 from ..core.step import Step, Steps
-from ..globalisation.line_search import SHORTEST, LineSearch, Trial
+from ..globalisation.line_search import RESTORED, LineSearch, Trial
 from ..globalisation.start import control_sizes
 from .function import Barrier, Weights
 from .stages import THETA, BarrierPath
@@ -19,14 +22,18 @@ FIRST_BETA, MILDEST_BETA = 0.1, 0.5  # the factor by which μ or ε falls betwee
 BOLDEST_BETA, BOLDEST_ESTIMATED_BETA = 1e-4, 0.1  # estimated weights lag behind a bolder one
 STAGE_STEPS = {"fixed": 4, "variable": 6}  # what a stage should take; β adapts to meet it
 RESUMED_STEPS = 15  # a start that is not centred within these is dropped for the path's own
+FIRST_SHIFT = 1e-3  # version A's least move toward the interior point; it doubles from there
 LONGEST = 16.0  # times the Newton step, which by itself would only double a tiny B
+
+Centring = Generator[Step, None, tuple[Barrier, Step, int]]  # the centre, its step and their count
 
 
 class LongSteps(BarrierPath):
-    def follow(self, z: Array) -> Steps:
-        """Centre, lower μ or ε by the factor β, and centre again."""
-        here, step, count = yield from self._phase_one(z)
-        beta, previous = FIRST_BETA, None
+    def steps(self, z: Array, inside: Point | None = None) -> Steps:
+        """Algorithm LSM: centre by LSMSUB, lower μ or ε by the factor β, and centre again."""
+        here, step, count = yield from self._phase_one(z, inside)
+        beta = FIRST_BETA
+        previous = None
         while True:
             if self.finished(here):
                 if step.error <= self.work.rtol:
@@ -51,27 +58,25 @@ class LongSteps(BarrierPath):
         """Bolder after a stage that took few steps, and milder after one that took many."""
         fixed = self.options.epsilon is not None
         aim = STAGE_STEPS["fixed" if fixed else "variable"]
-        change = max((steps - 1) / (aim - 1) if steps < aim else steps / aim, 0.2)
+        change = max(steps - 1, 1) / (aim - 1) if steps < aim else steps / aim
         boldest = BOLDEST_ESTIMATED_BETA if self._is_estimated else BOLDEST_BETA
         return float(np.clip(beta * change ** (2 if fixed else 1), boldest, MILDEST_BETA))
 
-    def _phase_one(self, z: Array) -> Generator[Step, None, tuple[Barrier, Step, int]]:
-        """Reach the central path: where an earlier solve left it, or else at its start."""
-        if here := self.resume(z):
-            here, step, count = yield from self.centre(here, "newton", RESUMED_STEPS)
-            if step.columns["decrement"] <= CENTRED:
-                return here, step, count
-        here = yield from self.start(z)
-        return (yield from self.centre(here, "phase one"))
+    def _phase_one(self, z: Array, inside: Point | None) -> Centring:
+        """APOLS: reach the central path where an earlier solve left it, or else at its start."""
+        if (resumed := self.resume(z)) is None:
+            return (yield from self.centre(self.start(z, inside), "phase one"))
+        here, step, count = yield from self.centre(resumed, "newton", RESUMED_STEPS)
+        if step.columns["decrement"] > CENTRED:
+            raise Stalled("the start is far from the path that came with it")
+        return here, step, count
 
-    def centre(
-        self, here: Barrier, kind: str, budget: float = np.inf
-    ) -> Generator[Step, None, tuple[Barrier, Step, int]]:
+    def centre(self, here: Barrier, kind: str, budget: float = np.inf) -> Centring:
         """LSMSUB: Newton steps with a line search, up to the first with a small decrement."""
         count, longest = 0, 1.0
         while True:
             self.factor(here)
-            d, decrement = here.newton(1e-5)
+            d, decrement = here.newton(FORCING)
             if decrement <= CENTRED and (escaped := self._escaped(here, d)):
                 (here, t), decrement = escaped, 1.0  # a saddle point is no centre
             else:
@@ -80,7 +85,7 @@ class LongSteps(BarrierPath):
             step = self.report(here, kind, decrement, t)
             yield step
             # Steps beyond the full one are safe once the equation holds.
-            longest = LONGEST if t >= 1 and step.residuals["state"] < 1e-3 else 1.0
+            longest = LONGEST if t >= 1 and step.residuals["state"] < RESTORED else 1.0
             if decrement <= CENTRED or count >= budget:
                 return here, step, count
 
@@ -89,22 +94,14 @@ class LongSteps(BarrierPath):
     ) -> tuple[Barrier, float]:
         """The minimum along ``d`` of the quadratic model, or as much as passes the shared test."""
         t = here.best_length(d, -energy, longest) if energy else 1.0
-        search, regularisation = None, self.regularisation
-        if not self.work.model.quadratic:
-            search = LineSearch(self.work, here.point, d, regularisation.convex)
-        while t > SHORTEST:
-            trial = (
-                search.run(here.merit, -energy, t, SHORTEST)
-                if search
-                else Trial(here.point.z + t * d, t, 0.0)
-            )
-            if trial is None:
-                break
-            if there := self._at_trial(trial, here.weights):
-                if search:
-                    regularisation.adapt(d, energy, search.trusted_share)
-                return there, trial.length
-            t = trial.length / 2
+        if self.work.model.quadratic:
+            trial: Trial | None = Trial(here.point.z + t * d, t, 0.0)
+        else:
+            search = LineSearch(self.work, here.point, d, self.regularisation.convex)
+            trial = search.descend(here.merit, -energy, t, ACCURACY)
+            self.regularisation.adapt(d, energy, search.trusted_share)
+        if trial and (there := self._at_trial(trial, here.weights)):
+            return there, trial.length
         raise Stalled("no step decreases the barrier function; raise rtol or ε")
 
     def _escaped(self, here: Barrier, d: Array) -> tuple[Barrier, float] | None:
@@ -127,13 +124,13 @@ class LongSteps(BarrierPath):
     def _next(self, here: Barrier, beta: float) -> Barrier:
         """The next stage's start. Version A moves toward the interior point; B relaxes β."""
         z, fraction = here.point.z, 1.0
-        for _ in range(60):
+        for _ in range(MOST_STEPS):
             weights = self.schedule.after(here, beta)
             moved = z if self.interior is None else z + (1 - fraction) * (self.interior - z)
             if (trial := self.at(moved, weights)).inside:
                 return trial
             if self.options.version == "A" and self.interior is not None and fraction > 0:
-                fraction = max(1 - 2 * (1 - fraction) - 1e-3, 0.0)
+                fraction = max(1 - 2 * (1 - fraction) - FIRST_SHIFT, 0.0)
             else:
                 beta = (1 + beta) / 2
         raise Failure("ε cannot be reduced without leaving the barrier's domain")

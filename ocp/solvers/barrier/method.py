@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ...linalg.algebra.vectors import Array
+import numpy as np
+
+from ..active_set.algorithms import ActiveSetMethod
 from ..core.method import Solver
-from ..core.step import Steps
 from ..core.workspace import Workspace
-from ..semismooth_newton.newton import Newton
+from ..safeguard.algorithm import Algorithm
 from .long_steps import LongSteps
 from .minimum import Gaps
 from .options import BarrierOptions
@@ -31,9 +32,11 @@ class SmoothedBarrier(BarrierOptions):
     ``max_iterations`` then defaults to 100 000 and otherwise to 500.
     """
 
-    def steps(self, work: Workspace, z: Array) -> Steps:
-        if work.model.constraints and (gaps := Gaps(work.model, z)).volume:
-            path = (ShortSteps if self.short_steps else LongSteps)(self, work, gaps)
-            return (yield from path.follow(z))
+    def algorithm(self, work: Workspace) -> Algorithm:
+        boundary = work.model.with_control(
+            np.zeros(work.layout.size), np.zeros(work.layout.controls)
+        )
+        if work.model.constraints and (gaps := Gaps(work.model, boundary)).volume:
+            return (ShortSteps if self.short_steps else LongSteps)(self, work, gaps)
         work.rtol = min(work.rtol, Solver.rtol)  # with no bound there is no path to follow
-        return (yield from Newton(work).solve(z))
+        return ActiveSetMethod(work, self.safeguard)

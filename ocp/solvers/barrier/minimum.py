@@ -9,6 +9,7 @@ import numpy as np
 from ...discrete.constraints import DiscreteConstraint, NodalConstraint
 from ...discrete.model import Model
 from ...linalg.algebra.vectors import Array, Ranks
+from ..globalisation.line_search import ROUNDING
 
 
 def smoothed_minimum(
@@ -37,7 +38,7 @@ class Gaps:
         columns: list[tuple[Array, ...]] = []
         for number, constraint in enumerate(self.constraints):
             own, values = numbers[constraint.entries], constraint.values(z)
-            room = 1e-12 * self.ranks.max(np.abs(values))
+            room = ROUNDING * self.ranks.max(np.abs(values))
             for sign, bound in ((1.0, constraint.lower), (-1.0, constraint.upper)):
                 touching = given[own] & (sign * (values - bound) <= room)
                 nodes = np.flatnonzero(np.isfinite(bound) & ~touching)

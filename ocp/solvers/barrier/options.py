@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from ..core.method import Solver
+from ..safeguard.controller import Safeguarded
 
 _AUTOMATIC = -1
 
 
 @dataclass(frozen=True, kw_only=True)
-class BarrierOptions(Solver):
+class BarrierOptions(Safeguarded):
     rtol: float = 5e-5
     max_iterations: int = _AUTOMATIC
     epsilon: float | None = None

@@ -8,12 +8,16 @@ import numpy as np
 
 from ...discrete.model import Point
 from ...linalg.algebra.curvature import Curvature
+from ..core.sensitivity import ESTIMATE
 from ..core.workspace import Workspace
+from ..globalisation.line_search import ROUNDING
 from ..globalisation.regularisation import Regularisation
 from .function import Barrier, Weights
 from .minimum import Gaps
 from .options import BarrierOptions
 
+FIRST = 0.3  # of the problem's scales, for the first ε and gap; less makes phase one long
+LEAST = 1e-2  # of the step's reach, below which a distance from the bounds gives no scale
 TAU = 1.0  # with estimated weights, centre only as tightly as the barrier's own gap needs
 
 
@@ -30,15 +34,15 @@ class Scales:
     def of(cls, work: Workspace, gaps: Gaps, point: Point) -> Scales:
         ranks, u = work.ranks, work.layout.u
         Regularisation(work).factor(point, work.box.free, Curvature())
-        d = work.system.solve(-point.residual, 1e-3)
+        d = work.system.solve(-point.residual, ESTIMATE)
         cost = abs(work.system.curvature(d)) / 2
-        if cost <= 1e-12 * abs(point.cost):  # the start is stationary
+        if cost <= ROUNDING * abs(point.cost):  # the start is stationary
             cost = abs(point.cost) or 1.0
-        cost *= work.leeway  # case I keeps J below the start's cost plus this
+        cost *= work.mu_factor  # case I keeps J below the start's cost plus this
         distances = gaps.of(point.z)
         state = max(ranks.max(np.abs(gaps.derivative(d))), ranks.min(distances)) or 1.0
-        overshoot = max(-ranks.min(gaps.of(point.z + d)), 1e-2 * state)
-        overshoot = min(overshoot, max(ranks.dot(gaps.weights, distances), 1e-2 * overshoot))
+        overshoot = max(-ranks.min(gaps.of(point.z + d)), LEAST * state)
+        overshoot = min(overshoot, max(ranks.dot(gaps.weights, distances), LEAST * overshoot))
         mass = work.box.mass * work.box.used
         control = max(ranks.dot(mass, v[u] ** 2) for v in (point.z, point.z + d)) / 2
         return cls(cost, state, overshoot, control or 1.0)
@@ -79,8 +83,8 @@ class Schedule:
                 Weights(1.0, 1.0, 1.0, 1.0, ceiling, 0.0, radius),
                 max(1.0, options.final_epsilon or 0.0),
             )
-        epsilon = max(0.3 * scales.overshoot, options.final_epsilon or 0.0)
-        k = TAU / (0.3 * scales.cost) * (1.0 if ceiling is None else 2 * margin)
+        epsilon = max(FIRST * scales.overshoot, options.final_epsilon or 0.0)
+        k = TAU / (FIRST * scales.cost) * (1.0 if ceiling is None else 2 * margin)
         return Weights(epsilon, 1.0, k, TAU, ceiling, TAU * (ceiling is None), radius)
 
     def _published(self, weights: Weights, epsilon: float) -> Weights:

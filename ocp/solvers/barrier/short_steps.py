@@ -11,8 +11,11 @@ from collections.abc import Generator
 
 import numpy as np
 
+from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
+from ...linalg.newton import ACCURACY
 from ..core.failures import Failure
+from ..core.lanczos import TIGHT
 from ..core.step import Step, Steps
 from .function import Barrier
 from .stages import THETA, BarrierPath
@@ -25,25 +28,25 @@ def _pace(theta: float, parameter: float, sign: float) -> float:
 
 
 class ShortSteps(BarrierPath):
-    def follow(self, z: Array) -> Steps:
-        here = yield from self._phase_one(self.resume(z) or (yield from self.start(z)))
+    def steps(self, z: Array, inside: Point | None = None) -> Steps:
+        """Algorithm SSM: lower the parameter, and take one full Newton step."""
+        here = yield from self._phase_one(self.resume(z) or self.start(z, inside))
         pace = 0.5
         while True:
             w = here.weights
             if self.options.epsilon is not None:
                 pace = _pace(THETA, w.tau + w.tau_norm, 1)
-            if last := self.finished(here):
-                pace = 0.0
+            last = self.finished(here)
             while True:
                 beta = 1.0 if last else self.limited(here, 1 - pace)
                 trial = self.at(here.point.z, self.schedule.after(here, beta))
                 if trial.inside:
                     self.factor(trial)
-                    d, decrement = trial.newton(1e-8)
+                    d, decrement = trial.newton(TIGHT)
                     if decrement <= THETA:
                         break
                     yield self.report(trial, "rejected", decrement, 0.0)
-                if (pace := pace / 2) < 1e-12:
+                if (pace := pace / 2) < ACCURACY:
                     raise Failure("the decrement exceeds θ for any update; raise cost_weight")
             here = self._full_step(trial, d)
             step = self.report(here, "short", decrement, 1.0)
@@ -51,7 +54,6 @@ class ShortSteps(BarrierPath):
             if last and step.error <= self.work.rtol:
                 return step
             pace = min(2 * pace, 0.5) if decrement < THETA / 2 else pace
-            pace = pace or 1e-3
 
     def _full_step(self, here: Barrier, d: Array) -> Barrier:
         if not (moved := self.at(here.point.z + d, here.weights)).inside:
@@ -68,14 +70,14 @@ class ShortSteps(BarrierPath):
         )
         while True:
             self.factor(here)
-            if here.newton(1e-8)[1] <= THETA / 2:
+            if here.newton(TIGHT)[1] <= THETA / 2:
                 return here
             pace = _pace(THETA / 2, bound, -1)
             while True:
-                d, decrement = here.newton(1e-8, gradient / (nu * (1 + pace)))
+                d, decrement = here.newton(TIGHT, gradient / (nu * (1 + pace)))
                 if decrement <= THETA / 2:
                     break
-                if (pace := pace / 2) < 1e-12:
+                if (pace := pace / 2) < ACCURACY:
                     raise Failure("the decrement exceeds θ for any update; raise cost_weight")
             here, nu = self._full_step(here, d), nu * (1 + pace)
             yield self.report(here, "phase one", decrement, 1.0)

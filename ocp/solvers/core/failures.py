@@ -1,4 +1,8 @@
-"""Why a method gives up. The driver tells them apart by type."""
+"""Why steps end without a solution. The controller tells the reasons apart by type."""
+
+from __future__ import annotations
+
+from ...linalg.algebra.vectors import Array
 
 
 class Failure(Exception):
@@ -15,3 +19,22 @@ class Infeasible(Failure):
 
 class Unbounded(Failure):
     """The cost falls without limit along a ray of feasible points."""
+
+
+class WorseThanStart(Failure):
+    """The result costs more than a feasible start."""
+
+
+class Abandoned(Failure):
+    """A method's own steps cannot be trusted here. A descent may go on from ``z``."""
+
+    def __init__(self, reason: str, z: Array) -> None:
+        super().__init__(reason)
+        self.z = z
+
+
+class SaddlePoint(Abandoned):
+    """The residuals vanish at ``z``, but the reduced Hessian is indefinite."""
+
+    def __init__(self, z: Array) -> None:
+        super().__init__("the stationary point is a saddle, not a minimum", z)

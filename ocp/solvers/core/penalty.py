@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import iadd
@@ -11,9 +11,20 @@ from ...discrete.constraints import DiscreteConstraint
 from ...discrete.model import Model, Point
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import Array
-from .step import Multipliers
+from .step import Multipliers, Step
 
 VANISHED = 1e-4  # values that shrink below this share of their largest range keep it as a scale
+GAP_MARGIN = 5.0  # the gap is only a first-order estimate of the cost's error
+AMPLY = 0.1  # of the goal; a γ that aims at the goal itself misses it, and costs one more stage
+
+
+def gamma_for(wanted: float, gamma: float, distance: float, goal: float) -> float:
+    """The rule for γ: multipliers λ leave the violation λ/γ.
+
+    So if ``gamma`` leaves this ``distance`` from the solution, the result leaves the ``wanted``
+    one. It is no larger than the ``goal`` needs, since a large γ costs λ its accuracy.
+    """
+    return gamma * distance / max(wanted, AMPLY * goal)
 
 
 @dataclass
@@ -76,6 +87,9 @@ class Term:
         """Take the Newton model where the penalty would have this multiplier."""
         nearest = self.s - self.constraint.excess(self.s)
         self.base = self.constraint.on_boundary(nearest, multiplier) + multiplier / self.gamma
+
+
+Describe = Callable[[Step, Sequence[Term]], None]  # adds a method's own columns to a step
 
 
 def constraint_gradient(multipliers: Multipliers) -> Array | None:

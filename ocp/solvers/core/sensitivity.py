@@ -11,6 +11,7 @@ from ...linalg.algebra.vectors import Array
 from ...linalg.errors import LinearSolveError
 from .state_equation import StateEquation
 
+ESTIMATE = 1e-2  # the Krylov tolerance for a response that only gives a scale
 STALE = 0.1  # the relative move of an unknown after which the responses are computed again
 LARGEST = 100.0  # times the cost's terms; near a fold of the equation the response has no bound
 
@@ -92,5 +93,5 @@ class Sensitivity:
         with suppress(LinearSolveError):
             self.equation.factor(blocks.A)
             rhs = -(blocks.B @ move) - blocks.A @ boundary
-            return np.abs(boundary + self.equation.inverse(rhs, 1e-2))
+            return np.abs(boundary + self.equation.inverse(rhs, ESTIMATE))
         return np.abs(boundary)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from ...discrete.model import Model
@@ -12,11 +10,9 @@ from ...linalg.algebra.matrices import Matrix
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
 from ...linalg.kkt.system import NewtonSystem
+from ...linalg.newton import MOST_STEPS, Correction, damped_newton
 
-ACCURACY = 1e-10  # of a state, relative to its size; the next correction would be rounding
 FORCING = 1e-6  # Krylov tolerance: tighter than any single Newton step can use
-STEPS_FROM_AFAR = 100  # an exponential gives up about one unit of the state in each step
-SUFFICIENT = 1e-4  # Armijo's constant
 
 
 class StateEquation:
@@ -50,78 +46,66 @@ class StateEquation:
 
     def solve(self, z: Array) -> Array | None:
         """``z`` with the state of its control, however poor its own; None if none is found."""
-        layout, (z, is_solved) = self.layout, self.model.state_guess(z)
+        layout = self.layout
+        z, is_solved = self.model.state_guess(z)
         if is_solved:
             return self.model.with_control(z, z[layout.u])
-        zero, positive = z.copy(), z.copy()
-        zero[layout.y] = 0
-        positive[layout.y] = self.ranks.random(layout.states)
-        attempts = [(z, True), (self.model.with_control(z, z[layout.u]), False)]
-        attempts += [(zero, True)] * self.ranks.any(z[layout.y])
-        attempts += [(positive, True)]  # diffusion may degenerate wherever y or ∇y vanishes
-        for start, damped in attempts:
-            shortest = 1e-12 if damped else None
-            if (solved := self.newton(start, STEPS_FROM_AFAR, shortest)) is not None:
+        guesses = [z[layout.y]]
+        if self.ranks.any(z[layout.y]):
+            guesses.append(np.zeros(layout.states))
+        guesses.append(self.ranks.random(layout.states))  # diffusion may vanish with y or ∇y
+        for y in guesses:
+            if (solved := self.newton(layout.join(y, z[layout.u], z[layout.p]))) is not None:
                 return solved
         return None
 
     def newton(
         self,
         z: Array,
-        steps: int,
-        shortest: float | None,
         tolerance: float = 0.0,
+        steps: int = MOST_STEPS,
+        shortest: float = EPS,
         rhs: Array | float = 0.0,
     ) -> Array | None:
-        """Newton's method for ``c(y, u) = rhs``, until a correction is below ``tolerance``.
+        """``z`` with the state that solves ``c(y, u) = rhs``, starting from its own."""
+        layout = self.layout
+        equation = _ForTheState(self, z, rhs)
+        y = damped_newton(equation, z[layout.y], tolerance, steps, shortest)
+        if y is None:
+            return None
+        return self.model.with_control(layout.join(y, p=z[layout.p]), z[layout.u])
 
-        A step is halved, down to ``shortest``, until the residual falls or the next correction
-        with the same matrix is shorter (Deuflhard's test). None means full steps throughout.
-        The boundary values move with the steps, so that a jump in them distorts no cell.
-        """
-        with suppress(LinearSolveError), np.errstate(all="ignore"):
-            return self._newton(z, steps, shortest, tolerance, rhs)
-        return None
 
-    def _newton(
-        self, z: Array, steps: int, shortest: float | None, tolerance: float, rhs: Array | float
-    ) -> Array | None:
-        model, ranks, y = self.model, self.ranks, self.layout.y
-        boundary = model.with_control(z, z[self.layout.u])[y]
-        c, t, first = model.equation(z) - rhs, 1.0, ranks.norm(z[y])
+class _ForTheState:
+    """The boundary values move with the steps, so that a jump in them distorts no cell."""
 
-        def correction(z: Array, c: Array) -> Array:
-            jump = (boundary - z[y]) * model.structure.dirichlet
-            return jump + self.inverse(-c - A @ jump)
+    def __init__(self, equation: StateEquation, z: Array, rhs: Array | float) -> None:
+        self.equation = equation
+        self.model = model = equation.model
+        self.ranks = model.ranks
+        self.norm = equation.norm
+        self._z = z
+        self._rhs = rhs
+        self._boundary = model.with_control(z, z[model.layout.u])[model.layout.y]
 
-        def finished(z: Array) -> Array:
-            return model.with_control(z, z[self.layout.u])
+    def residual(self, x: Array) -> Array:
+        layout, z = self.model.layout, self._z
+        self._c = self.model.equation(layout.join(x, z[layout.u], z[layout.p])) - self._rhs
+        return self._c
 
-        if not self.norm(c) and not ranks.any((boundary != z[y]) & model.structure.dirichlet):
-            return finished(z)
-        for _ in range(steps):
-            A = model.state_operator()
-            if not np.isfinite(self.norm(c) + self.norm(A.diagonal())):
-                return None
-            self.factor(A)
-            d = correction(z, c)
-            residual = self.norm(c) or self.norm(A.diagonal()) * ranks.max(np.abs(d))
-            length, t = ranks.norm(d), min(8 * t, 1.0)
-            while True:
-                trial = z + self.layout.join(t * d)
-                enough = max(tolerance, ACCURACY * max(ranks.norm(trial[y]), ACCURACY * first))
-                c = model.equation(trial) - rhs
-                if self.norm(c) <= residual / EPS and np.isfinite(enough):  # no overflow
-                    following = correction(trial, c)
-                    size, gain = ranks.norm(following), 1 - SUFFICIENT * t
-                    at_rounding = length <= 1e3 * enough and size > 0.5 * length
-                    if t == 1 and (size <= min(enough, 0.5 * length) or length <= enough):
-                        return finished(trial + self.layout.join(following))
-                    if t == 1 and at_rounding:
-                        return finished(trial)
-                    if shortest is None or size < gain * length or self.norm(c) < gain * residual:
-                        break
-                if shortest is None or (t := t / 2) < shortest:
-                    return None
-            z = trial
-        return None
+    def _jump(self, y: Array) -> Array:
+        return (self._boundary - y) * self.model.structure.dirichlet
+
+    def linearised(self, x: Array) -> Correction:
+        if not self.norm(self._c) and not self.ranks.any(self._jump(x)):
+            return lambda y, c: 0 * y  # a solution, at which the operator may well be singular
+        A = self.model.state_operator()
+        if not np.isfinite(self.norm(A.diagonal())):
+            raise LinearSolveError("the state operator is not finite")
+        self.equation.factor(A)
+
+        def correction(y: Array, c: Array) -> Array:
+            jump = self._jump(y)
+            return jump + self.equation.inverse(-c - A @ jump)
+
+        return correction

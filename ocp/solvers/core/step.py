@@ -24,10 +24,20 @@ class Step:
     path: dict[str, Any] = field(default_factory=dict)  # numbers to continue from, such as γ
     multipliers: Multipliers = field(default_factory=dict)
     bounds: tuple[Array, Array] | None = None  # those of the control bounds, if not by gradient
+    method: str = ""  # the method that made it, if that is not the chosen one
 
     @property
     def error(self) -> float:
         return max(self.residuals[name] for name in KKT_RESIDUALS)
+
+
+@dataclass
+class Guess:
+    """Predicted active sets: the held controls with their values, and the other multipliers."""
+
+    multipliers: Multipliers
+    held: Array | None = None
+    target: Array | None = None
 
 
 Steps = Generator[Step, None, Step]

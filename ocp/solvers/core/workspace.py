@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 from weakref import proxy
 
 import numpy as np
 
+from ...discrete.convexity import is_convex
 from ...discrete.model import Model, Point
 from ...discrete.residuals import ResidualNorms
 from ...linalg.algebra.curvature import Curvature
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
 from ...linalg.kkt.system import NewtonSystem
+from ...linalg.newton import ACCURACY
 from .failures import Failure, Stalled
+from .lanczos import is_indefinite
 from .penalty import Penalised
 from .sensitivity import Sensitivity
 from .state_equation import StateEquation
@@ -37,7 +41,7 @@ class Workspace:
         self.model = model
         self.system: NewtonSystem = proxy(system)  # its level alone decides when it is freed
         self.layout, self.ranks, self.box = model.layout, model.ranks, model.box
-        self.rtol = self.goal = max(rtol, 1e-15)  # on a coarse mesh only goal is the user's
+        self.rtol = self.goal = max(rtol, 4 * EPS)  # on a coarse mesh only goal is the user's
         self.norms = ResidualNorms(model, atol / self.rtol)
         self.equation = StateEquation(model, self.system)
         self.sensitivity = Sensitivity(model, self.equation)
@@ -45,7 +49,26 @@ class Workspace:
         self.multipliers: Multipliers = {}
         self.warm = False
         self.final = True  # false on the coarse meshes of nested iteration
-        self.leeway = 1.0  # below 1, a method must keep this much closer to its start
+        self.given_start: Callable[[], Array] = model.read  # the user's own, as an iterate
+        self.mu_factor = 1.0  # on the first barrier parameter; less keeps closer to the start
+        self.searches_curvature = False  # in each matrix, once an estimated inertia has been wrong
+        self.notes: list[str] = []  # for the next row of the history
+        self.measured: tuple[Array, dict[str, float]] | None = None  # the last ``residuals``
+        self._metric = np.zeros(0)  # of the controls that are free in the Newton matrix
+
+    def restart(self, mu_factor: float) -> None:
+        """Forget what came with the start, and what the steps since have shown."""
+        self.path = {}
+        self.multipliers = {}
+        self.warm = False
+        self.mu_factor *= mu_factor
+        self.norms.restart()
+        self.system.reset()
+
+    @cached_property
+    def convex(self) -> bool:
+        """Whether the forms prove the problem convex."""
+        return is_convex(self.model)
 
     @property
     def krylov_steps(self) -> int:
@@ -117,6 +140,7 @@ class Workspace:
         if terms is not None and (misfit := norms.cost_gradient(point)) <= ZERO_COST:
             # A stationary point of the cost alone is optimal with no adjoint and no multiplier.
             found |= {name: min(found[name], misfit) for name in ("adjoint", "control")}
+        self.measured = point.z, dict(found)
         return found
 
     def step(self, point: Point, **columns: Any) -> Step:
@@ -131,7 +155,11 @@ class Workspace:
         Du: Array | None = None,
         flat: float = FLAT,
     ) -> bool:
-        """Factor the Newton matrix with these additions. The result is whether it is convex."""
+        """Factor the Newton matrix with these additions. The result is whether it is convex.
+
+        This is the one test of convexity: a proof from the forms, or else the inertia. Where that
+        is only an estimate, ``finds_negative_curvature`` confirms it for the result.
+        """
         if self.ranks.any(unscaled := self.flat() & free):
             Du = unscaled * flat * self.sensitivity.curvature(point) + (0.0 if Du is None else Du)
         blocks = extra.added_to(self.model.blocks())
@@ -139,7 +167,17 @@ class Workspace:
             self.system.factor(blocks, free, None, Du, extra.terms, extra.direct)
         except LinearSolveError:
             return False
-        return self.system.convex()
+        if self.convex:
+            return True
+        self._metric = free * self.curvature(point, WEAKEST)
+        return (
+            not self.finds_negative_curvature() if self.searches_curvature else self.system.convex()
+        )
+
+    def finds_negative_curvature(self) -> bool:
+        """Search the matrix of the last ``factor``."""
+        layout = self.layout
+        return is_indefinite(self.system, lambda d: layout.join(u=self._metric * d[layout.u]))
 
     def with_adjoint(self, point: Point, constraint_gradient: Array | None = None) -> Point:
         """``point``, where the model must be, with its adjoint equation solved."""
@@ -147,7 +185,7 @@ class Workspace:
         if constraint_gradient is not None:
             rhs = rhs + constraint_gradient[self.layout.y]
         self.equation.factor(self.model.blocks().A)
-        adjoint = self.equation.inverse_transpose(-rhs, 1e-10)
+        adjoint = self.equation.inverse_transpose(-rhs, ACCURACY)
         return self.model.linearise(point.z + self.layout.join(p=adjoint))
 
     def equilibrate(self, z: Array, penalised: Callable[[Point], Penalised] | None = None) -> Point:

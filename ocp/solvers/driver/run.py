@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import fields
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,24 +19,22 @@ from ...linalg.algebra.vectors import Array
 from ...linalg.errors import LinearSolveError
 from ...linalg.multigrid.grids import COARSEST
 from ...result import Result
-from ..core.failures import Failure, Infeasible, Stalled, Unbounded
+from ..active_set.methods import MoreauYosida, SemismoothNewton
+from ..core.failures import Abandoned, Failure, Infeasible, Unbounded, WorseThanStart
 from ..core.method import Solver
 from ..core.step import KKT_RESIDUALS, Step
 from ..core.workspace import Workspace
-from ..globalisation.start import on_equation
-from ..moreau_yosida.method import MoreauYosida
-from ..semismooth_newton.method import SemismoothNewton
+from ..globalisation.start import first_iterate
+from ..safeguard.controller import controlled_steps
 from .last_check import Check, confirm
 from .levels import Level, Start
 from .outcome import fields_of
-from .promise import exceeds, feasible_cost
 from .time.last_check import TimeCheck
 from .time.levels import level_of
 from .time.outcome import trajectories_of
 
 Monitor = Callable[[dict[str, Any]], Any]
 COARSE_RTOL = 1e-3  # a coarse mesh only supplies a start
-LEEWAYS = (1e-3, 1e-8)  # for descents from a start whose cost an earlier try has exceeded
 
 
 def default_solver(problem: Problem) -> Solver:
@@ -73,12 +71,14 @@ class Run:
             )
         if monitor is not None and not callable(monitor):
             raise ProblemError("monitor must be a function of one history row, such as print")
-        self.problem, self.monitor, self._saved = problem, monitor, saved
+        self.problem = problem
+        self.monitor = monitor
+        self._saved = saved
         self.solver = solver or default_solver(problem)
         self.solver.check(problem)
         self.history: list[dict[str, Any]] = list(saved.history) if saved else []
         self.finest = False  # whether the steps are now on the problem's own mesh
-        self._budgets: dict[int, int] = {}  # the count of steps at which each level must stop
+        self._notes: list[str] = []  # for the next row
         self._began = time.perf_counter()
 
     @PETSc.Log.EventDecorator("ocp.solve")
@@ -109,10 +109,12 @@ class Run:
         )
         self.finest = True
         try:
-            step = self._best_effort(level, start, own)
+            step = self._iterate(level, start, own, self.solver.rtol)
         except (Failure, LinearSolveError) as failure:
             name, done = type(self.solver).__name__, self._count(level)
             message = f"{name} stopped after {done} Newton steps: {failure}"
+            if isinstance(failure, Abandoned | WorseThanStart):
+                message += ". Start elsewhere, or use a method with its safeguard, or ocp.Descent"
             if not isinstance(failure, Infeasible | Unbounded):
                 message += self._singularity(level)
             raise ConvergenceError(message, self.snapshot()) from None
@@ -154,10 +156,12 @@ class Run:
             z = coarse.model.start()
             coarse.model.refresh()
             start = self._nested(coarse, z)
-            step = self._iterate(coarse, start, max(self.solver.rtol, COARSE_RTOL))
+            step = self._iterate(coarse, start, z, max(self.solver.rtol, COARSE_RTOL))
             coarse.release(level)
-        except (Failure, LinearSolveError, ProblemError):
+        except (Failure, LinearSolveError, ProblemError) as failure:
+            self._notes[:] = [f"from the given start, since the coarser mesh failed: {failure}"]
             return Start(own)
+        self._notes[:] = ["from the solution on the coarser mesh"]
         return level.prolonged(step, own)
 
     def _elapsed(self) -> float:
@@ -167,40 +171,26 @@ class Run:
     def _count(self, level: Level) -> int:
         return sum(row["level"] == level.number for row in self.history)
 
-    def _best_effort(self, level: Level, start: Start, own: Array) -> Step:
-        """Solve from ``start``, and keep the promise to end no worse than the user's ``own``.
-
-        On a nonconvex problem a coarser mesh, or a barrier, can mislead. Each further try keeps
-        closer to the user's start.
-        """
-        tries = [(start, 1.0)] + [(Start(own), 1.0)] * start.warm
-        tries += [(Start(own), leeway) for leeway in LEEWAYS]
-        reference = cache(lambda: feasible_cost(self._work, level.model.iterate_of(own)))
-        for start, leeway in tries:
-            try:
-                step = self._iterate(level, start, self.solver.rtol, leeway)
-            except (Stalled, Infeasible, LinearSolveError) as failure:
-                refuted = isinstance(failure, Infeasible) and reference() is not None
-                if level.model.quadratic or not (start.warm or refuted):
-                    raise
-                continue
-            if (cost := reference()) is None or not exceeds(self._work, step, cost):
-                return step
-        raise Stalled(
-            f"it finds no minimum that costs less than the feasible start's {reference():.9g}. "
-            "Try another method, or start elsewhere"
-        )
-
-    def _iterate(self, level: Level, start: Start, rtol: float, leeway: float = 1.0) -> Step:
+    def _iterate(self, level: Level, start: Start, own: Array, rtol: float) -> Step:
+        """The method's steps on one mesh. ``own`` is the user's start there."""
         solver, model = self.solver, level.model
-        work = Workspace(model, level.system(solver), solver.rtol, solver.atol)
-        work.path, work.multipliers, work.warm = start.path, start.multipliers, start.warm
-        work.final, work.goal, work.rtol = self.finest, work.rtol, max(work.rtol, rtol)
-        work.leeway, self._level, self._work = leeway, level, work
-        budget = self._budgets.setdefault(level.number, self._count(level) + solver.max_iterations)
-        z = self._first_iterate(work, start)
+        self._level = level
+        self._work = work = Workspace(model, level.system(solver), solver.rtol, solver.atol)
+        work.rtol = max(work.rtol, rtol)
+        work.final = self.finest
+        work.warm = start.warm
+        work.path = start.path
+        work.multipliers = start.multipliers
+        work.given_start = partial(model.iterate_of, own)
+        work.notes = self._notes
+        budget = self._count(level) + solver.max_iterations
+        z = start.z if start.warm else work.given_start()
+        self._step = Step(z, np.nan, dict.fromkeys(KKT_RESIDUALS, np.inf))
+        self._step.z = z = first_iterate(work, z)
+        if start.warm:
+            start.z = z  # one copy is enough
         self._krylov = work.krylov_steps
-        steps = solver.steps(work, z)
+        steps = controlled_steps(solver, work, z)
         while True:
             spent = self._count(level) >= budget
             try:
@@ -220,18 +210,6 @@ class Run:
                 )
             self._record(level, step)
 
-    def _first_iterate(self, work: Workspace, start: Start) -> Array:
-        model, layout = work.model, work.layout
-        given = start.z if start.warm else model.iterate_of(start.z)
-        u = model.box.clip(given[layout.u]) if model.nonlinear_in_control else given[layout.u]
-        z = model.with_control(given, u)
-        self._step = Step(z, np.nan, dict.fromkeys(KKT_RESIDUALS, np.inf))
-        if start.warm:
-            start.z = z  # one copy is enough
-        return (
-            z if model.affine or start.warm else on_equation(work, layout.join(given[layout.y], u))
-        )
-
     def _record(self, level: Level, step: Step) -> None:
         model, work = level.model, self._work
         self._step = step
@@ -245,6 +223,8 @@ class Run:
             **step.columns,
             "krylov": work.krylov_steps - self._krylov,
             "linear_solver": work.linear_solver,
+            "method": step.method or type(self.solver).__name__,
+            "note": self._note(level),
             "time": self._elapsed(),
         }
         self._krylov = work.krylov_steps
@@ -254,6 +234,17 @@ class Run:
         if self.monitor:
             model.write(step.z)
             self.monitor(dict(self.history[-1]))
+
+    def _note(self, level: Level) -> str:
+        """Why the method, the route or the level has changed since the last row."""
+        work, last = self._work, self.history[-1] if self.history else {}
+        if last.get("level") == level.number and last["linear_solver"] != work.linear_solver:
+            self._notes.append(
+                getattr(work.system, "note", "") or f"the Newton matrix suits {work.linear_solver}"
+            )
+        note = "; ".join(self._notes)
+        self._notes.clear()
+        return note
 
     def snapshot(self, converged: bool = False) -> Result:
         """The latest iterate on the problem's own mesh."""

@@ -7,35 +7,40 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...discrete.model import Point
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.vectors import EPS, Array
+from ...linalg.newton import ACCURACY
 from ..core.failures import Infeasible, Stalled, Unbounded
 from ..core.penalty import Penalty, Term
 from ..core.step import Step
 from ..core.workspace import Workspace
 
-PATIENCE = 12  # steps without any change
-RAY = 10.0 ** np.arange(1, 16)  # multiples of a step, out to where the step itself is rounding
+PATIENCE = 12  # steps without any change; fewer would give up on slow but sure progress
+STRIDE = 10.0  # between the points of a ray, which ends where the step itself is rounding
+UNDIMINISHED = 0.99  # of the last fall of the cost; a linear cost falls alike but for rounding
 SUSPICIOUS = 3  # steps in a row that each lower the cost by more than the one before
+ANSWERING = 1e3  # a rise of the violation's weight to which a feasible problem answers
 OVERWHELMING = 1e6  # the violation's weight over the cost's, at which the cost has no say
 
 
 class Stall:
     """Gives up once neither the cost nor the residuals change any more."""
 
-    def __init__(self) -> None:
-        self._cost, self._distance, self._idle = np.inf, np.inf, 0
+    def __init__(self, rtol: float) -> None:
+        self._rtol = rtol
+        self._cost = self._distance = np.inf
+        self._idle = 0
 
     def watch(self, step: Step) -> None:
         distance = max(step.residuals.values())
-        if (
-            not abs(step.cost - self._cost) <= 1e-10 * abs(step.cost)
-            or distance < 0.7 * self._distance
-        ):
-            self._cost, self._distance, self._idle = step.cost, distance, 0
+        moved = not abs(step.cost - self._cost) <= ACCURACY * abs(step.cost)
+        if moved or distance < 0.5 * self._distance:
+            self._cost = step.cost
+            self._distance = distance
+            self._idle = 0
             return
         self._idle += 1
         # A stationary violation needs time to show itself as one.
-        if self._idle >= PATIENCE * (3 if step.residuals.get("violation", 0) > 1e-3 else 1):
+        if self._idle >= PATIENCE * (3 if step.residuals.get("violation", 0) > self._rtol else 1):
             raise Stalled(
                 f"the residual stalls at {distance:.1e}. Raise rtol if rounding is the limit; "
                 "otherwise check that the forms are differentiable, with `ocp check`, or start "
@@ -58,7 +63,7 @@ class Runaway:
         if last is None:
             return False
         drop = last[1] - cost
-        self._run = self._run + 1 if drop > 0.99 * self._drop > 0 else 0
+        self._run = self._run + 1 if drop > UNDIMINISHED * self._drop > 0 else 0
         self._drop = drop
         if not self._run or self._run % SUSPICIOUS:
             return False
@@ -70,15 +75,17 @@ class Runaway:
 
     def _follow(self, z: Array, d: Array, cost: float) -> None:
         work, drop, origin = self.work, 0.0, z
-        z = origin + d
-        for multiple in RAY:
-            z = origin + 10 * (z - origin)
+        z, multiple = origin + d, 1.0
+        while (multiple := STRIDE * multiple) < 1 / EPS:
+            z = origin + STRIDE * (z - origin)
             z[work.layout.u] = work.box.clip((origin + multiple * d)[work.layout.u])
-            if (solved := work.equation.newton(z, 50, 1e-3)) is None:
+            if (solved := work.equation.newton(z)) is None:
                 return
             new = self._objective(z := solved, work.model.evaluate(solved)[0])
             terms = [Term(Penalty(constraint), z) for constraint in work.model.constraints]
-            if not cost - new > 0.99 * drop or any(t.infeasibility > work.goal for t in terms):
+            if not cost - new > UNDIMINISHED * drop or any(
+                t.infeasibility > work.goal for t in terms
+            ):
                 return
             cost, drop = new, cost - new
         raise Unbounded(
@@ -91,8 +98,9 @@ class Runaway:
 class Infeasibility:
     """Notices a violation that is stationary: its weight grows, and neither it nor J answers."""
 
-    def __init__(self, rtol: float, scale: float = 0.0) -> None:
-        self._rtol, self._scale = rtol, scale  # that of the cost's changes, if it is known
+    def __init__(self, rtol: float, scale: float) -> None:
+        self._rtol = rtol
+        self._scale = scale  # of the cost's changes
         self._marks: list[tuple[float, float, float]] = []
         self._units: list[float] = []
 
@@ -106,12 +114,12 @@ class Infeasibility:
             for t, unit in zip(terms, self._units, strict=True)
         )
         self._marks.append((weight, size, cost))
-        earlier = [mark for mark in self._marks if mark[0] <= weight / 1e3]
+        earlier = [mark for mark in self._marks if mark[0] <= weight / ANSWERING]
         if not earlier:
             return
         _, old_size, old_cost = earlier[-1]
-        scale = (self._scale or abs(cost) or self._marks[0][0]) + abs(old_cost - self._marks[0][2])
-        settled = abs(size - old_size) < 0.01 * old_size and abs(cost - old_cost) < scale
+        scale = self._scale + abs(old_cost - self._marks[0][2])
+        settled = UNDIMINISHED < size / old_size < 1 / UNDIMINISHED and abs(cost - old_cost) < scale
         if settled and weight > OVERWHELMING * scale:
             worst = max(terms, key=lambda term: term.infeasibility)
             raise Infeasible(

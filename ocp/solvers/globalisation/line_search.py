@@ -17,6 +17,7 @@ from ...discrete.constraints import IntegralConstraint
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
+from ...linalg.newton import backtrack
 from ..core.step import Multipliers
 from ..core.workspace import Workspace
 
@@ -25,10 +26,11 @@ MODEL_ERROR = 0.25  # of dᵀWd; the model promises a decrease of half of that
 # Shares of the step's terms in the equation.
 NEARLY_LINEAR = 0.1  # a remainder below this is left to the next Newton step
 RESTORED = 1e-3  # any other is brought down to this
-CONTRACTION = 0.3  # corrections with the step's own matrix must shrink the remainder so fast
-RESTORATION_STEPS = 10
-SHORTEST = 1e-10  # of a step's length
-NEGLIGIBLE_STEP = 1e-7  # relative; the square of it, by which the merit changes, is rounding
+CONTRACTION = 0.3  # corrections with the step's matrix that gain less are dearer than new factors
+SHORTEST_ESCAPE = 1e-4  # of the controls' size; curvature that only so short a step sees is none
+RESTORATION_STEPS = 10  # of Newton's method for the state; beyond them a shorter step is cheaper
+TRUSTED = 1 / 8  # of a Newton step; if less of it passes, its model says nothing of the rest
+ROUNDING = 100 * EPS  # of a sum, over its terms
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,11 @@ class LineSearch:
         multipliers: Multipliers | None = None,
         room: Room | None = None,
     ) -> None:
-        self.work, self.point, self.d, self.convex, self.room = work, point, d, convex, room
+        self.work = work
+        self.point = point
+        self.d = d
+        self.convex = convex
+        self.room = room
         self.model, self.layout, self.ranks = work.model, work.layout, work.ranks
         layout, dot, blocks = self.layout, self.ranks.dot, work.model.blocks()
         z, self._c = point.z, point.residual[layout.p]
@@ -84,29 +90,37 @@ class LineSearch:
         norm, sizes = work.equation.norm, np.abs(blocks.A.diagonal() * z[layout.y])
         sizes += np.abs(point.Ay) + np.abs(point.Bu)
         self._terms = norm(self._c) + norm(Ady) + norm(Bdu)
-        self._rounding_of_equation = 100 * EPS * norm(sizes)
+        self._rounding_of_equation = ROUNDING * norm(sizes)
         cost_terms = abs(point.cost) + dot(np.abs(point.gradient), np.abs(z))
-        self.rounding = 20 * EPS * (cost_terms + dot(np.abs(self._adjoint), sizes))
+        self.rounding = ROUNDING * (cost_terms + dot(np.abs(self._adjoint), sizes))
 
-    def run(self, merit: Merit, slope: float, longest: float, shortest: float) -> Trial | None:
-        """The first of ``longest``, half of that, … to pass. ``slope`` is the merit's."""
-        t, self.trusted_share = longest, 1.0  # the share that the nonlinearity itself has left
-        while t >= shortest:
-            trial = self.trial(t, self.room)
-            if trial and self.passes(trial, merit(trial), slope):
+    def run(
+        self, accepts: Callable[[Trial], bool], longest: float, shortest: float
+    ) -> Trial | None:
+        """The trial point at the first of ``longest``, half of that, … that is accepted."""
+        self.trusted_share = 1.0  # the share of the step that the nonlinearity itself has left
+
+        def attempt(t: float) -> Trial | None:
+            trial = self.trial(t)
+            if trial and accepts(trial):
                 return trial
             if not trial or trial.model_error > MODEL_ERROR * t * self.energy:
                 self.trusted_share /= 2
-            t /= 2
-        return None
+            return None
+
+        return backtrack(attempt, longest, shortest)
+
+    def descend(self, merit: Merit, slope: float, longest: float, shortest: float) -> Trial | None:
+        """The first point that ``passes``. ``slope`` is the merit's."""
+        return self.run(lambda trial: self.passes(trial, merit(trial), slope), longest, shortest)
 
     def escape(self, merit: Merit, curvature: float, longest: float) -> Trial | None:
-        """A point at which the merit falls as a negative ``curvature`` = ``dᵀWd`` promises."""
-        for t in longest * 0.25 ** np.arange(8):
-            trial = self.trial(t, self.room)
-            if trial and merit(trial) < 0.1 * curvature * t * t - self.rounding:
-                return trial
-        return None
+        """Armijo's rule along a direction with the negative ``curvature`` = ``dᵀWd``."""
+
+        def accepts(trial: Trial) -> bool:
+            return merit(trial) < ARMIJO * curvature * trial.length**2 / 2 - self.rounding
+
+        return self.run(accepts, longest, longest * SHORTEST_ESCAPE)
 
     def passes(self, trial: Trial, change: float, slope: float) -> bool:
         if not np.isfinite(change):
@@ -118,17 +132,18 @@ class LineSearch:
         return self.convex and (trial.model_error <= allowed or self._is_negligible())
 
     def _is_negligible(self) -> bool:
+        """Whether the square of the step, by which the merit changes, is rounding."""
         top, z = self.ranks.max, self.point.z
         return all(
-            top(np.abs(self.d[span])) <= NEGLIGIBLE_STEP * top(np.abs(z[span]))
+            top(np.abs(self.d[span])) <= ROUNDING**0.5 * top(np.abs(z[span]))
             for span in self.model.spans[:-1]
         )
 
-    def trial(self, t: float, room: Room | None) -> Trial | None:
+    def trial(self, t: float) -> Trial | None:
         """None if the forms are undefined there, or the equation has no solution nearby."""
         model, layout, dot = self.model, self.layout, self.ranks.dot
         z = self.point.z + t * self.d
-        bounds = room(z[layout.u]) if room else None
+        bounds = self.room(z[layout.u]) if self.room else None
         z = self._confined(z, bounds)
         cost, c = model.evaluate(z)
         owed = (1 - t) * self._c  # what the step was not meant to remove
@@ -138,7 +153,7 @@ class LineSearch:
             restored = self._corrected(z, c - owed, owed, t, bounds)
             if resolved := restored is None:
                 tolerance = RESTORED * t * self.ranks.norm(self.d[layout.y])
-                restored = self.work.equation.newton(z, RESTORATION_STEPS, 0.1, tolerance, owed)
+                restored = self.work.equation.newton(z, tolerance, RESTORATION_STEPS, TRUSTED, owed)
             if restored is None:
                 return None
             cost, c = model.evaluate(z := restored)

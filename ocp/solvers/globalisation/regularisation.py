@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from ...discrete.model import Point
+from ...discrete.norms import control_seminorm
 from ...linalg.algebra.curvature import Curvature
-from ...linalg.algebra.matrices import Diagonal
-from ...linalg.algebra.vectors import Array
+from ...linalg.algebra.matrices import Diagonal, Matrix
+from ...linalg.algebra.vectors import EPS, Array
 from ..core.failures import Stalled
-from ..core.workspace import Workspace
-from .line_search import SHORTEST
+from ..core.lanczos import BUDGET, TIGHT, Lanczos
+from ..core.workspace import FLAT, Workspace
 
 # The shift δ is measured in units of the reduced Hessian's top.
-FIRST, SMALLEST, LARGEST = 1e-3, 1e-12, 1e20
-NEGLIGIBLE = 1e-8  # curvature above −NEGLIGIBLE is zero, as far as a Newton system can tell
+FIRST = 1e-3  # most Hessians need about this much; from less, each rise costs a factorisation
+SMALLEST = 1e-12  # it keeps the matrix regular, and changes no step
 RISE = 4.0  # between tries: δ then exceeds what is needed by at most this factor
-INVERSE_ITERATIONS = 6  # each gains at least 4/3 on the directions of positive curvature
+LEAST_FRACTION = 1e-2  # of a step; damping for a still shorter one takes too long to wear off
+RELIEF = 10.0  # of the damping after a full step; a slower one wastes steps near the minimum
 
 
 class Regularisation:
-    """Adds ``δ M`` to the Hessian, with a diagonal ``M`` of the size of the reduced Hessian.
+    """Adds ``δ M`` to the Hessian, as in Wächter and Biegler's Algorithm IC.
 
-    A nonlinear equation's state has its share, since near a fold it moves without the control.
+    ``M`` is the controls' own norm, with the size of the reduced Hessian: that of H¹ if the forms
+    hold their derivatives, since a step that is short only in L² may oscillate. A nonlinear
+    equation's state has its share, since near a fold it moves without the control.
     """
 
     def __init__(self, work: Workspace) -> None:
@@ -32,7 +36,28 @@ class Regularisation:
         self.shift = 0.0  # δ of the last factorisation
         self.least = 0.0  # a lower bound on the next δ, which the line search asks for
         self.convex = True  # whether that factorisation needed no more than ``least``
-        self._last, self._fall, self._easy = 0.0, 3.0, True
+        self._needed = 0.0  # the last δ that convexity asked for
+        self._rising = False  # whether that δ had to rise, so that none at all is not worth a try
+
+    @cached_property
+    def _seminorm(self) -> Matrix:
+        return control_seminorm(self.work.model)
+
+    def _norm(self, point: Point, free: Array, local: Array | float) -> Curvature:
+        """``M``."""
+        work, blocks = self.work, self.work.model.blocks()
+        size = work.sensitivity.curvature(point)
+        controls: Matrix = Diagonal(work.ranks, (size + local) * free)
+        if not self._seminorm.is_zero:
+            density = np.sqrt(size / work.box.mass) * free
+            controls += self._seminorm.scaled(density, density)
+        state = np.abs(blocks.Lyy @ np.ones(work.layout.states)) * (not work.model.affine)
+        return Curvature(Diagonal(work.ranks, state).simplified(), Duu=controls)
+
+    def _metric(self, d: Array) -> Array:
+        layout, norm = self.work.layout, self._last_norm()
+        assert norm.Dyy and norm.Duu
+        return layout.join(norm.Dyy @ d[layout.y], norm.Duu @ d[layout.u])
 
     def factor(
         self,
@@ -43,67 +68,56 @@ class Regularisation:
         local: Array | float = 0.0,
     ) -> None:
         """Factor with the first δ that makes the matrix convex. ``local`` adds to ``M``."""
-        work, layout = self.work, self.work.layout
-
-        @cache
-        def metric() -> Array:
-            blocks = work.model.blocks()
-            controls = (
-                work.sensitivity.curvature(point) + np.maximum(-blocks.Luu.diagonal(), 0) + local
-            )
-            state = np.abs(blocks.Lyy @ np.ones(layout.states)) * (not work.model.affine)
-            return layout.join(state, controls * free)
+        self._last_norm = norm = cache(lambda: self._norm(point, free, local))
 
         def is_convex(shift: float) -> bool:
             self.shift = shift
-            if not shift:
-                return work.factor(point, free, extra, Du, SMALLEST)
-            state = Curvature(Diagonal(work.ranks, shift * metric()[layout.y]).simplified())
-            diagonal = shift * metric()[layout.u] + (0.0 if Du is None else Du)
-            return work.factor(point, free, extra + state, diagonal, SMALLEST)
+            shifted = extra
+            if shift:
+                Dyy, Duu = norm().Dyy, norm().Duu
+                assert Dyy and Duu
+                shifted += Curvature(Dyy.scaled(shift), Duu=Duu.scaled(shift))
+            return self.work.factor(point, free, shifted, Du, SMALLEST)
 
-        self._metric = metric
-        self.convex = self._easy and is_convex(self.least)
+        self.convex = not self._rising and is_convex(self.least)
         if self.convex:
             return
-        shift = max(self._last / self._fall if self._last else FIRST, RISE * self.least, SMALLEST)
-        self._easy, rise = True, RISE
+        shift = max(self._needed / RISE or FIRST, RISE * self.least, SMALLEST)
+        self._rising = False
         while not is_convex(shift):
-            rise = 10.0 if not self._last else rise
-            self._easy, shift = False, rise * shift
-            if shift > LARGEST:
+            self._rising = True
+            shift *= RISE
+            if shift * EPS > 1:
                 raise Stalled("no regularisation makes the Newton matrix regular and convex")
-        self._last, self._fall = shift, min(2 * self._fall, 100.0) if self._easy else 3.0
-        self.convex = shift <= NEGLIGIBLE
+        self._needed = shift
+        self.convex = shift <= FLAT
 
     def adapt(self, d: Array, energy: float, fraction: float) -> None:
         """Levenberg–Marquardt: let the next step be about as long as the accepted part of ``d``."""
-        if (
-            self.convex
-            and fraction > SHORTEST
-            and not (self.least or self.work.ranks.any(self.work.flat()))
-        ):
+        work = self.work
+        if self.convex and fraction and not (self.least or work.ranks.any(work.flat())):
             return  # where the controls have curvature of their own, the line search does better
         if fraction < 0.5:
-            size = self.work.ranks.dot(self._metric(), d**2)
-            self.least = self.shift + 0.1 * min(1 / fraction - 1, 100) * energy / (size or np.inf)
+            size = work.ranks.dot(self._metric(d), d) or np.inf
+            excess = 1 / max(fraction, LEAST_FRACTION) - 1
+            self.least = self.shift + excess * energy / size / RELIEF
         elif fraction == 1:
-            self.least = self.least / 10 if self.least > 10 * SMALLEST else 0.0
+            self.least = self.least / RELIEF if self.least > RELIEF * SMALLEST else 0.0
 
     def negative_curvature(self, step: Array, sizes: Array) -> tuple[Array, float] | None:
         """A direction that keeps the linearised equation, with its ``dᵀWd`` < 0, if there is one.
 
-        Inverse iteration finds it. It moves the controls by up to ``sizes``, towards ``step``.
+        It moves the controls by up to ``sizes``, towards ``step``.
         """
-        work, metric = self.work, self._metric()
-        layout, ranks = work.layout, work.ranks
-        d = ranks.random(metric.size) - 1.4  # both smooth and rough
-        for _ in range(4):
-            for _ in range(INVERSE_ITERATIONS):
-                d = work.system.solve(metric * d, 1e-6)
-                d /= ranks.dot(metric, d**2) ** 0.5 or 1.0
-            if (curvature := work.system.curvature(d) - self.shift) < -NEGLIGIBLE:
-                side = ranks.dot(metric * d, step)
-                factor = np.copysign(1 / ranks.max(np.abs(d[layout.u]) / sizes), side)
-                return factor * d, factor**2 * curvature
-        return None
+        work, dot = self.work, self.work.ranks.dot
+        lanczos = Lanczos(work.system, self._metric, TIGHT)
+        while len(lanczos.basis) < BUDGET and lanczos.advance():
+            _, d = lanczos.ritz_pair(-1)
+        if not lanczos.basis or not (square := dot(self._metric(d), d)):
+            return None
+        curvature = work.system.curvature(d) - self.shift * square
+        if curvature >= -FLAT * square:
+            return None
+        side = dot(self._metric(d), step)
+        factor = np.copysign(1 / work.ranks.max(np.abs(d[work.layout.u]) / sizes), side)
+        return factor * d, factor**2 * curvature

@@ -2,108 +2,155 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.algebra.vectors import EPS, Array
-from ..core.step import Step
+from ...linalg.algebra.vectors import Array
+from ...linalg.errors import LinearSolveError
+from ...linalg.newton import ACCURACY, backtrack
+from ..core.failures import Abandoned, Stalled
+from ..core.lanczos import LOOSE, TIGHT
+from ..core.penalty import AMPLY, Term
+from ..core.step import Step, Steps
 from ..core.workspace import FLAT, Workspace
-from ..globalisation.line_search import LineSearch, Trial
+from ..descent.iteration import PrimalDual
+from ..globalisation.line_search import ROUNDING, TRUSTED, LineSearch, Trial
 from ..globalisation.start import equilibrated
+from ..safeguard.algorithm import Algorithm
 from .conditions import Conditions, Direction, Iterate
 
 ENVELOPE = 0.3  # C₀
-SMOOTHED_TRIALS = 3  # j_max + 1
-PROJECTED_TRIALS = 12
-SHORTEST = 1 / 8  # of a step that the shared test must pass, or the descent takes over
-PATIENCE = 20  # steps without a new least μ, after which the descent takes over
+SIGMA = 0.1  # the factor for μ after a full step, until the superlinear one is smaller
+SHORTEST_SMOOTHED = 0.25  # 2 to the power −j_max
+SHORTEST_PROJECTED = 1e-3  # at a kink of P_μ no short step need descend
+FORCING = 1e-2  # the Krylov tolerance over the residual; a looser one delays the fall of μ
+PATIENCE = 20  # steps without a new least μ, after which the steps are abandoned
+LEAST_MU = 1e-60  # over μ₀; below it the squares of the distances underflow
+LAG = 1e-3  # of the mean product that P_μ leaves; a smaller μ runs away from the iterate
 LAGGING = 5  # steps at one μ, after which it has run ahead of the iterate
+RETREAT = 100.0  # the factor by which it then rises again
 
 
-class CentralPath:
-    def follow(self, z: Array) -> Generator[Step, None, Step | None]:
-        """None if the steps cannot be trusted: the problem is not convex here, or too nonlinear."""
-        work, (w, mu) = self.work, self._start(z)
+class Restored(NamedTuple):
+    """A point on the Newton step, after Q_μ or P_μ."""
+
+    residual: float
+    w: Iterate
+    length: float
+    kind: str
+
+
+class CentralPath(Algorithm):
+    def steps(self, z: Array) -> Steps:
+        work = self.work
+        # The smoothing, and the start in the middle of the bounds, need a fixed operator.
+        self.require_predictable(z, warm=False)
+        w, mu = self._start(z)  # Step 1
         work.check_start(w.point)
-        self._allowed, error, least, idle = self._envelope(mu), 1.0, mu, 0
-        while idle < PATIENCE:
-            d = self.conditions.direction(w, mu, self._forcing(error))
-            if d is None or (found := self._search(w, d, mu)) is None:
-                return None
-            w, t, kind, residual = found
-            step = self._report(w, mu, step=t, kind=kind)
+        self._allowed = self._envelope(mu)
+        error, least, idle = 1.0, mu, 0
+        while idle < PATIENCE or not self.safeguard:
+            try:  # Step 2: the Newton system, the step size, and Q_μ or P_μ
+                found = self._search(w, self._direction(w, mu, error), mu)
+            except (Stalled, LinearSolveError) as failure:
+                raise Abandoned(str(failure), z) from None
+            w = found.w
+            step = self._report(w, mu, step=found.length, kind=found.kind)
             yield step
-            if (error := max(step.residuals.values())) <= work.rtol:
+            error = max(step.residuals.values())
+            if error <= work.rtol:
                 return step
-            if t < 1 and mu >= work.path.get("mu", np.inf):
-                work.path = {}  # the μ that came with the start is too small for this problem
-                return (yield from CentralPath(work, self.smoothing).follow(z))
-            mu = self._next_mu(w, mu, t, kind, residual)
-            least, idle = (mu, 0) if mu < least else (least, idle + 1)
-        return None
+            if found.length < 1 and mu >= work.path.get("mu", np.inf):
+                raise Stalled("the μ that came with the start is too small")
+            mu = self._next_mu(mu, found)  # Step 3
+            idle = 0 if mu < least else idle + 1
+            least = min(least, mu)
+        raise Abandoned("μ no longer falls", z)
 
-    def __init__(self, work: Workspace, smoothing: bool) -> None:
-        self.work, self.smoothing = work, smoothing
+    def __init__(self, work: Workspace, safeguard: bool, smoothing: bool) -> None:
+        super().__init__(work, safeguard)
+        self.smoothing = smoothing
         self.layout, self.ranks, self.box = work.layout, work.ranks, work.box
         self.sizes: list[float] = []
-        self._rounding = 1e-11 + 500 * EPS / work.norms.h2  # of the residual
+        self._rounding = ROUNDING / work.norms.h2 + ACCURACY  # of the residual
         self._spent = 0  # steps at the present μ
-        self._boldness = 1.0  # the power of σ, which falls whenever μ has had to rise
+
+    def descent(self, z: Array) -> PrimalDual:
+        def describe(step: Step, _: Sequence[Term]) -> None:
+            step.columns = {"mu": descent.centring.mu, "kind": "descent", **step.columns}
+
+        descent = PrimalDual(self.work, z, describe=describe)
+        return descent
 
     def _envelope(self, mu: float) -> float:
         """``C₀ ∛μ``: the residual below which μ may fall."""
         return max(ENVELOPE * (mu / self.conditions.mu0) ** (1 / 3), self._rounding)
 
-    def _next_mu(self, w: Iterate, mu: float, t: float, kind: str, residual: float) -> float:
-        mu0 = self.conditions.mu0
+    def _next_mu(self, mu: float, last: Restored) -> float:
+        mu0, t = self.conditions.mu0, last.length
         self._allowed = max((1 - t / 2) * self._allowed, self._rounding)
         self._spent += 1
-        if residual <= max(self._envelope(mu) / 2, self._rounding):
-            sigma = min(0.1, (mu / mu0) ** 0.25) if t == 1 else 0.5  # superlinear after full steps
-            lag = 1e-3 * self.conditions.complementarity(w) if kind == "projected" else 0.0
-            self._allowed, self._spent = self._envelope(mu), 0
-            return min(max(sigma**self._boldness * mu, lag, 1e-60 * mu0), mu)
-        if mu < mu0 and (t < 0.1 or self._spent > LAGGING):
-            mu, self._boldness = min(100 * mu, mu0), max(0.7 * self._boldness, 0.3)
-            self._allowed, self._spent = self._envelope(mu), 0
+        if last.residual <= max(self._envelope(mu) / 2, self._rounding):
+            self._allowed = self._envelope(mu)
+            self._spent = 0
+            sigma = min(SIGMA, (mu / mu0) ** (1 / 4)) if t == 1 else 0.5
+            lag = LAG * self.conditions.complementarity(last.w) if last.kind == "projected" else 0.0
+            return min(max(sigma * mu, lag, LEAST_MU * mu0), mu)
+        if mu < mu0 and (t < TRUSTED or self._spent > LAGGING):
+            mu = min(RETREAT * mu, mu0)
+            self._allowed = self._envelope(mu)
+            self._spent = 0
         return mu
 
-    def _forcing(self, error: float) -> float:
-        """The Krylov tolerance."""
+    def _direction(self, w: Iterate, mu: float, error: float) -> Direction:
+        convex = self.conditions.factor(w)
+        if self.safeguard and not convex:
+            raise Stalled("the Newton matrix is not convex")
+        forcing = min(max(AMPLY * self.work.rtol / error, FORCING * error), LOOSE)
         if self.work.model.constraints or self._spent > 1:
-            return 1e-8
-        return min(max(0.1 * self.work.rtol / error, 1e-2 * error), 1e-3)
+            forcing = TIGHT
+        return self.conditions.direction(w, mu, forcing)
 
-    def _search(
-        self, w: Iterate, d: Direction, mu: float
-    ) -> tuple[Iterate, float, str, float] | None:
+    def _search(self, w: Iterate, d: Direction, mu: float) -> Restored:
         """The longest step that the residual accepts: smoothed if possible, else projected."""
-        conditions, scales, longest = self.conditions, self._scales(w, d), 1.0
+        conditions = self.conditions
+        scales = self._scales(w, d)
         now = conditions.residual(w, mu, scales)
-        if not self.work.model.quadratic:
+        longest = 1.0
+        if self.safeguard and not self.work.model.quadratic:
             if (passed := self._tested(w, d, mu)) is None:
-                return None
-            d, longest = replace(d, z=(passed.z - w.point.z) / passed.length), passed.length
-        trials = [
-            ("smoothed", conditions.smoothed, j) for j in range(SMOOTHED_TRIALS * self.smoothing)
-        ]
-        trials += [("projected", conditions.projected, j) for j in range(PROJECTED_TRIALS)]
-        fallback = np.inf, trials[0]
-        for kind, restore, j in trials:
-            t = longest / 2**j
-            trial = restore(w, d, mu, t)
-            residual = conditions.residual(trial, mu, scales)
-            if residual < max((1 - 0.1 * t) * now, (1 - t / 2) * self._allowed, self._rounding):
-                return trial, t, kind, residual
-            if j < 4 and residual < fallback[0]:
-                fallback = residual, (kind, restore, j)
-        # At a kink of P_μ no short step need descend. The least bad long one gets past it.
-        residual, (kind, restore, j) = fallback
-        if not np.isfinite(residual):
+                raise Stalled("the line search refuses the step")
+            longest = passed.length
+            d = replace(d, z=(passed.z - w.point.z) / longest)
+        maps = {"smoothed": conditions.smoothed, "projected": conditions.projected}
+        refused: list[tuple[float, str, float]] = []
+
+        def restored(kind: str, t: float) -> Restored:
+            trial = maps[kind](w, d, mu, t)
+            return Restored(conditions.residual(trial, mu, scales), trial, t, kind)
+
+        def attempt(kind: str, t: float) -> Restored | None:
+            found = restored(kind, t)
+            enough = max((1 - AMPLY * t) * now, (1 - t / 2) * self._allowed, self._rounding)
+            if found.residual < enough:
+                return found
+            if t >= TRUSTED * longest:
+                refused.append((found.residual, kind, t))
             return None
-        return restore(w, d, mu, longest / 2**j), longest / 2**j, kind, residual
+
+        for kind, shortest in (("smoothed", SHORTEST_SMOOTHED), ("projected", SHORTEST_PROJECTED)):
+            if kind == "smoothed" and not self.smoothing:
+                continue
+            if found := backtrack(partial(attempt, kind), longest, shortest * longest):
+                return found
+        residual, kind, t = min(refused)  # the least bad long step gets past a kink
+        if not np.isfinite(residual):
+            raise Stalled("the forms are undefined all along the step")
+        return restored(kind, t)
 
     def _tested(self, w: Iterate, d: Direction, mu: float) -> Trial | None:
         """The shared line search. The merit function is the cost with its logarithmic barrier."""
@@ -118,7 +165,7 @@ class CentralPath:
 
         multipliers = conditions.by_constraint(w.multipliers)
         search = LineSearch(self.work, w.point, d.z, True, multipliers)
-        return search.run(merit, -search.energy, 1.0, SHORTEST)
+        return search.descend(merit, -search.energy, 1.0, TRUSTED)
 
     def _scales(self, w: Iterate, d: Direction) -> tuple[float, float]:
         """The sizes of the state and adjoint equations' terms, before and after the step."""

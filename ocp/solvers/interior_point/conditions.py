@@ -10,6 +10,7 @@ from ...discrete.model import Point
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal
 from ...linalg.algebra.vectors import Array
+from ...linalg.newton import ACCURACY, MOST_STEPS
 from ..core.penalty import constraint_gradient
 from ..core.step import Multipliers
 from ..core.workspace import FLAT, Workspace
@@ -111,17 +112,21 @@ class Conditions:
             worst = max(worst, defect / (constraint.extent(value) or 1.0))
         return worst
 
-    def direction(self, w: Iterate, mu: float, rtol: float) -> Direction | None:
-        """The primal-dual Newton step, or None if its matrix is not convex."""
-        work, sparse = self.work, self.sparse
-        curvature, slope = w.box.curvature, w.box.barrier(mu)
-        of_kink, lag = 1 / w.kink.curvature, w.box.u[sparse] - w.kink.barrier(mu)
-        curvature[sparse] += of_kink
-        slope[sparse] += w.kink.u + of_kink * lag
+    def factor(self, w: Iterate) -> bool:
+        """Factor the Newton matrix, multipliers eliminated. The result is its convexity."""
+        curvature = w.box.curvature
+        curvature[self.sparse] += 1 / w.kink.curvature
         Du = np.zeros(self.layout.controls)
         Du[self.free] = self.mass * curvature
-        if not work.factor(w.point, self.free, Curvature(), Du):
-            return None
+        return self.work.factor(w.point, self.free, Curvature(), Du)
+
+    def direction(self, w: Iterate, mu: float, rtol: float) -> Direction:
+        """The primal-dual Newton step (5.1). ``factor`` comes first."""
+        work, sparse = self.work, self.sparse
+        of_kink = 1 / w.kink.curvature
+        lag = w.box.u[sparse] - w.kink.barrier(mu)
+        slope = w.box.barrier(mu)
+        slope[sparse] += w.kink.u + of_kink * lag
         rhs = -w.point.residual - (0.0 if w.constraint_gradient is None else w.constraint_gradient)
         rhs[self.layout.u][self.free] -= self.mass * slope
         d, multipliers = self._meet_integrals(w, work.system.solve(rhs, rtol), rtol)
@@ -179,7 +184,7 @@ class Conditions:
         u, model = z[self.layout.u][self.free], self.model
         inside = np.clip(u, self.a, self.b)
         w = self.at(z, Bounded(inside, *list(vars(like.box).values())[1:]), like.kink, multipliers)
-        for _ in range(30):
+        for _ in range(MOST_STEPS):
             c, old = self.work.curvature(w.point, FLAT)[self.free] / self.mass, w.box.u
             pointwise = isinstance(model.blocks().Luu, Diagonal)
             if self.work.box.sparse:
@@ -191,6 +196,6 @@ class Conditions:
             )
             if not (model.nonlinear_in_control and pointwise):
                 break
-            if not self.ranks.max(np.abs(box.u - old) / (self.size + np.abs(old))) > 1e-7:
+            if not self.ranks.max(np.abs(box.u - old) / (self.size + np.abs(old))) > ACCURACY**0.5:
                 break
         return w

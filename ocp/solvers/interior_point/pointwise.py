@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.algebra.vectors import EPS, Array
+from ...linalg.newton import ACCURACY, MOST_STEPS
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def smooth(g: Array, c: Array, a: Array, b: Array, mu: float) -> Bounded:
         root = np.hypot(k, 2 * np.sqrt(c * mu))
         d = np.minimum(np.where(k >= 0, 2 * mu / (k + root), (root - k) / (2 * c)), width / 2)
         todo = np.flatnonzero(has_a & has_b)
-        for _ in range(60):
+        for _ in range(MOST_STEPS):
             ci, ki, di, far = c[todo], k[todo], d[todo], width[todo] - d[todo]
             value = di * (ci * di + ki) - mu + mu * di / far
             step = value / (2 * ci * di + ki + mu / far * (1 + di / far))
@@ -102,13 +103,13 @@ def smooth_sparse(g: Array, c: Array, a: Array, b: Array, beta: Array, mu: float
     ]
     todo = np.flatnonzero(beta > 0)
     u = np.where(above.u > 0, above.u, np.minimum(below.u, 0))[todo]
-    for _ in range(100):
+    for _ in range(MOST_STEPS):
         kink = centre_kink(u, beta[todo], mu)
         slope = 1 / kink.curvature
         new = smooth(g[todo] + kink.u - slope * u, c[todo] + slope, a[todo], b[todo], mu)
         for part, values in zip(parts, vars(new).values(), strict=True):
             part[todo] = values
-        moving = np.abs(new.u) - np.abs(u) > 1e-9 * np.abs(u)
+        moving = np.abs(new.u) - np.abs(u) > ACCURACY * np.abs(u)
         if not (todo := todo[moving]).size:
             break
         u = new.u[moving]

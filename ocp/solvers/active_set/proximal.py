@@ -10,21 +10,24 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.workspace import Workspace
+from ..globalisation.regularisation import SMALLEST
 
 FALL, RISE = 0.3, 2.0  # after a step that changed no more nodes than the last, or more
 SETTLED = 0.1  # the fall after a step that changed none, to the power of such steps in a row
 ONE_NODE = 10.0  # about the share that a single node meets, times the number of nodes
-LEAST = 1e-12  # κ then only keeps the matrix regular
 
 
 class Proximal:
     """``share`` is κ over the reduced Hessian's top; zero if there is no such term."""
 
-    def __init__(self, work: Workspace) -> None:
-        model, self._changes, self._calm = work.model, np.inf, 0
-        fields = work.warm and model.quadratic and not work.ranks.any(model.structure.parameters)
+    def __init__(self, work: Workspace, allowed: bool) -> None:
+        model = work.model
+        self._changes = np.inf  # of the last step
+        self._calm = 0  # steps in a row without any
+        fields = model.quadratic and not work.ranks.any(model.structure.parameters)
+        needed = allowed and work.warm and fields and work.ranks.any(work.flat())
         # A band of free nodes, one cell wide, has this share of the curvature.
-        self.share = work.norms.h2**0.5 if fields and work.ranks.any(work.flat()) else 0.0
+        self.share = work.norms.h2**0.5 if needed else 0.0
         self._one_node = min(ONE_NODE / model.nodes, 1.0)
 
     @property
@@ -34,7 +37,11 @@ class Proximal:
 
     @property
     def damps(self) -> bool:
-        return self.share > LEAST
+        return self.share > SMALLEST
+
+    def end(self) -> None:
+        """The descent has found the switching curve."""
+        self.share = 0.0
 
     def adapt(self, changes: int) -> None:
         if self.share:
@@ -42,4 +49,5 @@ class Proximal:
             factor = (
                 SETTLED**self._calm if not changes else FALL if changes <= self._changes else RISE
             )
-            self.share, self._changes = max(factor * self.share, LEAST), changes or np.inf
+            self.share = max(factor * self.share, SMALLEST)
+            self._changes = changes or np.inf

@@ -11,25 +11,24 @@ from ...linalg.algebra.matrices import Sparse
 from ...linalg.algebra.projection import sharpened
 from ...linalg.algebra.vectors import Array
 from ..core.penalty import Penalised, Penalty, constraint_gradient
-from ..core.step import Multipliers
+from ..core.step import Guess, Multipliers
 from ..core.workspace import Workspace
-from ..globalisation.relaxation import Guess
 from .edges import Edges
 from .iterate import Iterate
 from .proximal import Proximal
 
-LOOSEST = 1e-2  # Krylov tolerance; such a step predicts the next active sets as an exact one does
-TIGHTEST = 1e-6  # to which that falls while steps raise the residual of a penalised problem
-LEAP = 0.999  # of the distance between the bounds: all of it, but for rounding
-
 
 class ActiveSets:
-    def __init__(self, work: Workspace, penalties: Sequence[Penalty]) -> None:
-        self.work, self.penalties = work, penalties
+    """Without ``corrections``, the sets are those of the projection formula and nothing else."""
+
+    def __init__(self, work: Workspace, penalties: Sequence[Penalty], corrections: bool) -> None:
+        self.work = work
+        self.penalties = penalties
+        self.corrections = corrections
         self.model, self.ranks, self.box = work.model, work.ranks, work.box
-        self.sharpen = work.warm  # whether a consistent mass still has a say in the prediction
-        self.proximal, self._edges = Proximal(work), Edges(work.model)
-        self.tolerance = LOOSEST
+        self.proximal = Proximal(work, corrections)
+        self._edges = Edges(work.model)
+        self._close = work.warm  # to the solution, where lumping a consistent mass costs a step
         # A boundary value's gradient is the adjoint's flux, which no start has right, and its own
         # cost is little of the curvature that it meets.
         self._lifted = not self.model.structure.lift.is_zero
@@ -41,8 +40,8 @@ class ActiveSets:
     def first(self, z: Array, guess: Guess) -> Iterate:
         """A start, with whatever is known of its active sets."""
         if guess.held is not None:
-            self.proximal.share = 0.0
-        here, self.tolerance = self.examine(z, guess.multipliers), LOOSEST
+            self.proximal.end()
+        here = self.examine(z, guess.multipliers)
         self.work.check_start(here.point)
         for term in here.penalised.live:
             if term.constraint in guess.multipliers:
@@ -52,16 +51,17 @@ class ActiveSets:
         elif not self._has_adjoint:
             here.target, here.free = self._of_the_start(z[self.work.layout.u])
         self._has_adjoint = True
-        return self._settled(here, whole=True) if guess.held is None else here
+        return self._relaxed(here, whole=True) if guess.held is None else here
 
-    def following(self, before: Iterate, here: Iterate, changes: int) -> Iterate:
-        """The iterate from which to go on after a step from ``before`` to ``here``."""
+    def corrected(self, here: Iterate, changes: int) -> Iterate:
+        """The iterate from which to go on after a step that has changed so many nodes."""
         self.proximal.adapt(changes)
-        if self.penalties and here.error > before.error:  # perhaps for want of accuracy
-            self.tolerance = max(LOOSEST * self.tolerance, TIGHTEST)
-        return self._settled(here, whole=False)
+        self._close = False
+        return self._relaxed(here, whole=False)
 
-    def _settled(self, here: Iterate, whole: bool) -> Iterate:
+    def _relaxed(self, here: Iterate, whole: bool) -> Iterate:
+        if not self.corrections:
+            return here
         if (step := self._edges.step(here, whole)) is not None:
             step += here.z
             here.leave()
@@ -116,14 +116,18 @@ class ActiveSets:
         gradient = work.gradient(point, constraint_gradient(multipliers))
         target = box.project(u, gradient, work.curvature(point, self.proximal.predicting))
         free = box.inside(target)
+        if not self.corrections:
+            return target, free
         if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
             L = self.model.blocks().Luu
             trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
-            if isinstance(L, Sparse) and (self.sharpen if L.is_nonnegative else trusted):
+            if isinstance(L, Sparse) and (self._close if L.is_nonnegative else trusted):
                 target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
                 free = box.inside(target)
         if self._lifted:  # free what would leap from one bound to the other
-            leaps = np.abs(target - box.clip(u)) >= LEAP * (box.upper - box.lower)
+            leaps = ((u <= box.lower) & (target >= box.upper)) | (
+                (u >= box.upper) & (target <= box.lower)
+            )
             free |= box.free & leaps
         return target, free
 

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.algebra.vectors import Array
+from ...linalg.newton import ACCURACY
 from ..core.penalty import VANISHED, Penalty
 from ..core.workspace import Workspace
 
 ABSORBED = 0.5  # the share of a slack that a nonlinearity may use up in one step
 FUNNEL = 0.2  # of its range, by which a step may violate a constraint that it did not foresee
 KEPT = 0.01  # the share of a multiplier that a step must leave
-BENT = 0.1  # the share of a slack or multiplier at which a bent step stops it
+CLIPPED = 0.1  # the share of a slack or multiplier at which a clipped step stops it
+AUGMENTED = 10.0  # a defect's penalty, in multipliers; with less the merit is unbounded below
 SPREAD = 1e8  # the factor by which s λ may differ from μ; beyond it the Newton matrix misleads
 
 
@@ -48,7 +50,10 @@ class Inequality:
     def __init__(
         self, work: Workspace, penalty: Penalty | None, sign: float, bound: Array, region: Array
     ) -> None:
-        self.work, self.penalty, self.sign, self.bound = work, penalty, sign, bound
+        self.work = work
+        self.penalty = penalty
+        self.sign = sign
+        self.bound = bound
         self.constraint = constraint = penalty.constraint if penalty else None
         self.round = constraint is not None and not constraint.polyhedral
         self.mask = mask = region & np.isfinite(bound)
@@ -108,8 +113,9 @@ class Inequality:
             return (self.sign * (values - bound))[self.mask]
         # ‖v‖ − ψ outside the ball, continued inside by a parabola that is smooth at its centre.
         length = self.constraint.magnitude(values)
-        inner = np.maximum(bound, 1e-9 * self.extent)
-        self._radius, self._outside = np.maximum(length, inner), length > inner
+        inner = np.maximum(bound, ACCURACY * self.extent)
+        self._radius = np.maximum(length, inner)
+        self._outside = length > inner
         self.normal = values / self._radius
         return ((length**2 / self._radius + self._radius) / 2 - bound)[self.mask]
 
@@ -172,9 +178,9 @@ class Inequality:
                 total += cut * dot(self.weights, partner) / self.volume
         return total
 
-    def bend(self, d: Array, t: float) -> None:
+    def clip(self, d: Array, t: float) -> None:
         """Stop each slack and multiplier before zero. A bound stops the control in ``d`` too."""
-        most = (1 - BENT) / t
+        most = (1 - CLIPPED) / t
         for pair in self.pairs:
             pair.ds = np.maximum(pair.ds, -most * pair.s)
         first, *second = self.pairs
@@ -210,7 +216,7 @@ class Inequality:
         if not self.penalty:
             return multiplier, 0.0
         mean = self.work.ranks.dot(self.weights, np.abs(multiplier)) / self.volume
-        return multiplier, 10 * mean / self.extent
+        return multiplier, AUGMENTED * mean / self.extent
 
     def slope(self) -> float:
         """This rank's part of the derivative of ``merit`` at ``t`` = 0."""

@@ -1,4 +1,4 @@
-"""The safeguard of all methods: primal-dual descent on a barrier function.
+"""The steps of the descent: primal-dual Newton steps on a barrier function.
 
 Every complementarity condition is relaxed to ``s λ = μ``. Each step is a Newton step with a convex
 matrix, shortened until it passes the line search for
@@ -12,62 +12,44 @@ steps hardly depends on α, on the mesh or on which constraints are active toget
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
-from ..core.penalty import Penalty, Term, constraint_gradient
-from ..core.step import Multipliers, Step, Steps
-from ..core.workspace import Workspace
-from .centring import FASTEST, SHORT, Centring, Outcome
-from .diagnosis import Infeasibility, Runaway, Stall
-from .line_search import SHORTEST, LineSearch, Trial
-from .regularisation import NEGLIGIBLE, Regularisation
-from .relaxation import Guess, Lengths, Relaxation
-from .start import control_sizes, opening
+from ...linalg.newton import ACCURACY
+from ..core.lanczos import TIGHT
+from ..core.penalty import Describe, Penalty, Term, constraint_gradient
+from ..core.step import Guess, Multipliers, Step
+from ..core.workspace import FLAT, Workspace
+from ..globalisation.diagnosis import Infeasibility, Runaway, Stall
+from ..globalisation.line_search import TRUSTED, LineSearch, Trial
+from ..globalisation.regularisation import RELIEF, Regularisation
+from ..globalisation.start import control_sizes
+from .centring import CAUTIOUS, FASTEST, Centring, Outcome
+from .relaxation import Lengths, Relaxation
+from .start import initial_point
 
 TO_BOUNDARY = 0.99  # the share of a slack that one step may use up
-PROJECTED = 0.9  # the same for controls that a longer step would carry across their bounds
 STATIONARY = 1e-2  # a promise below this share of the cost's scale, where there is no barrier
 HAND_OVER = 1e-7  # the gap, over its first size, at which the active sets are all but certain
 LAST_RESORT = 1e-11  # the same where a hand-over would cost more steps than it saves
-COLD = 3e-3  # the least share of the usual opening in a start next to a known point
-
-Finish = Callable[[Array, Guess], Generator[Step, None, Step | None]]
-Describe = Callable[[Step, Sequence[Term]], None]
+COLD = 3e-3  # the least share of the usual start in one next to a known point; less is off centre
+FORCING = 1e-4  # the Krylov tolerance far from the solution; a looser one spoils the centring
 
 
-def is_needed_from_the_start(work: Workspace) -> bool:
-    """Active sets cannot be predicted from afar for a control that changes the operator."""
-    return work.leeway < 1 or (work.model.control_in_operator and not work.warm)
+class PrimalDual:
+    """Solves the problem itself, or the penalised one if ``penalties`` with their γ are given.
 
+    If ``interior``, no step is cut off node by node, so that the iterates aim inside the bounds,
+    and it is for the caller to end the steps.
+    """
 
-class Descent:
-    """Solves the problem itself, or the penalised one if ``penalties`` with their γ are given."""
-
-    def solve(self, finish: Finish | None = None) -> Steps:
-        """``finish`` is a method's attempt from predicted active sets; it returns None to fail."""
-        relaxation = self.relaxation
-        # Norm bounds alone have no active set that is worth the steps of finding it.
-        eager = not (self.model.quadratic and all(item.round for item in relaxation.items))
-        hand_over = HAND_OVER if eager else LAST_RESORT
-        while True:
-            step = self.step()
-            yield step
-            if self._is_a_good_start(step):
-                return step
-            solved = self._is_solved(step)
-            ready = eager if solved else self._is_near(step, hand_over)
-            if finish and relaxation.items and ready:
-                if finished := (yield from finish(step.z, relaxation.guess(step.z))):
-                    return finished
-                hand_over = FASTEST * min(hand_over, relaxation.gap() / self.scale)
-                self._linearise(step.z)
-            if solved:
-                return step
+    last: Step
+    relaxation: Relaxation
+    _remaining: float
 
     def step(self) -> Step:
         """One Newton system, and the step along its solution."""
@@ -78,11 +60,10 @@ class Descent:
             self.relaxation.advance(trial, max(dual, trial.length))
             self._remaining *= 1 - trial.length
         self._linearise(trial.z if trial else self.point.z, bool(trial and trial.resolved))
-        step = self._report()
-        self.relaxation.stiffen(
-            self.centring.stiffening if self._last.length > SHORT else 1.0, self.point
-        )
+        self.last = step = self._report()
+        self._stiffen()
         self._diagnose(step)
+        self.finished = not self.interior and (self._is_solved(step) or self._is_a_good_start(step))
         return step
 
     def __init__(
@@ -91,36 +72,59 @@ class Descent:
         z: Array,
         penalties: Sequence[Penalty] | None = None,
         describe: Describe | None = None,
-        bends: bool = True,
+        interior: bool = False,
     ) -> None:
-        self.work, self.model, self.describe = work, work.model, describe
+        self.work = work
+        self.model = work.model
+        self.describe = describe
+        self.interior = interior
+        self.finished = False
         self.penalties = [Penalty(constraint) for constraint in work.model.constraints]
         if penalties is not None:
             self.penalties = [penalty for penalty in penalties if penalty.gamma]
         work.norms.restart()
-        first = opening(work, z, self.penalties)
+        first = initial_point(work, z, self.penalties)
         self.scale = first.scale
-        self.relaxation = Relaxation(work, self.penalties, penalties is None, first, bends)
-        self.centring, self.regularisation = (
-            Centring(self.relaxation, first.mu, work.leeway * first.scale),
-            Regularisation(work),
-        )
-        self._runaway, self._stall = Runaway(work), Stall()
+        self.relaxation = Relaxation(work, self.penalties, penalties is None, first, interior)
+        self.centring = Centring(self.relaxation, first.mu)
+        self.regularisation = Regularisation(work)
+        self._runaway = Runaway(work)
+        self._stall = Stall(work.rtol)
         self._infeasibility = Infeasibility(work.rtol, first.scale)
-        self._last = Outcome(trusted=not first.gentle)
+        self._last = Outcome(trusted=not first.local)
         self._remaining = 1.0  # the share of the start's infeasibility that is left
         self._error = np.inf
+        # Norm bounds alone have no active set that is worth the steps of finding it.
+        self._conic = self.model.quadratic and all(item.round for item in self.relaxation.items)
+        self._hand_over = LAST_RESORT if self._conic else HAND_OVER
         self._linearise(first.z)
+
+    def predicts_active_sets(self) -> bool:
+        """Whether active-set steps should go on from ``guess``."""
+        if not self.relaxation.items or self._is_a_good_start(self.last):
+            return False
+        return not self._conic if self.finished else self._is_near(self.last, self._hand_over)
+
+    def guess(self) -> Guess:
+        return self.relaxation.guess(self.point.z)
+
+    def resume(self) -> None:
+        """Go on after a guess that has failed, and ask more of the next."""
+        self._hand_over = FASTEST * min(self._hand_over, self.relaxation.gap() / self.scale)
+        self._linearise(self.point.z)
+        if self.finished:
+            self._factor()
 
     def approach(self, z: Array, multipliers: Multipliers) -> None:
         """Begin next to ``z``, which nearly solves a quadratic problem with these multipliers."""
-        work, opened = self.work, self.point.z
+        work, usual = self.work, self.point.z
         z = self.model.with_control(z, work.box.clip(z[work.layout.u]))
         point = self.model.linearise(z)
         kept = min(max(COLD, *(Term(p, z).infeasibility for p in self.penalties)), 1.0)
         self.relaxation.approach(point, multipliers, kept)
-        self._linearise((1 - kept) * z + kept * opened)
-        self.centring.mu, self._remaining = self.relaxation.gap(), kept
+        self._linearise((1 - kept) * z + kept * usual)
+        self.centring.mu = self.relaxation.gap()
+        self._remaining = kept
 
     # The Newton step
 
@@ -144,14 +148,14 @@ class Descent:
 
     def _newton(self, mu: float, corrected: bool = False, rtol: float = 0.0) -> Array:
         rhs = self.relaxation.right_side(self.point, mu, corrected)
-        return self.work.system.solve(rhs, rtol or max(min(1e-4, self._error), 1e-8))
+        return self.work.system.solve(rhs, rtol or max(min(FORCING, self._error), TIGHT))
 
     def _direction(self) -> tuple[Array, Lengths]:
         try:
             self._factor()
             d = self._for_the_next_mu()
         except LinearSolveError:  # so the matrix is singular, whatever its inertia seemed to be
-            self.regularisation.least = max(100 * self.regularisation.shift, NEGLIGIBLE)
+            self.regularisation.least = max(RELIEF * self.regularisation.shift, FLAT)
             self._factor()
             d = self._for_the_next_mu()
         return d, self.relaxation.follow(d)
@@ -163,7 +167,7 @@ class Descent:
             return d
         if self._last.trusted and self.regularisation.convex:
             return self.centring.predicted(self._newton, self._last)
-        return self.centring.monotone(self._newton, self._last, self._promise)
+        return self.centring.monotone(self._newton, self._promise)
 
     def _promise(self, d: Array) -> float:
         """The decrease that the model sees, allowing for a step that damping has cut short."""
@@ -171,46 +175,41 @@ class Descent:
 
     # The line search
 
-    def _line_search(self, d: Array, convex: bool, use: float = TO_BOUNDARY) -> LineSearch:
-        return LineSearch(
-            self.work, self.point, d, convex, self.relaxation.multipliers(), self._room(use)
-        )
-
-    def _room(self, use: float) -> Callable[[Array], tuple[Array, Array]]:
-        return partial(self.relaxation.room, self.point.z[self.work.layout.u], 1 - use)
+    def _line_search(self, d: Array, convex: bool) -> LineSearch:
+        room = partial(self.relaxation.room, self.point.z[self.work.layout.u], 1 - TO_BOUNDARY)
+        return LineSearch(self.work, self.point, d, convex, self.relaxation.multipliers(), room)
 
     def _search(self, d: Array, lengths: Lengths) -> Trial | None:
-        work, relaxation, convex = self.work, self.relaxation, self.regularisation.convex
-        if self.model.quadratic:  # the model is exact
-            t = min(TO_BOUNDARY * min(lengths.slack, lengths.multiplier), 1.0)
-            t = relaxation.bent(d, t, self.scale) if relaxation.bends and convex else t
-            self._last = Outcome(convex, t, abs(work.system.curvature(d)))
-            z = self.point.z + t * d
-            return Trial(self.model.with_control(z, z[work.layout.u]), t, 0.0)
-        search, longest = self._line_search(d, convex), min(TO_BOUNDARY * lengths.slack, 1.0)
-        slope, share = search.slope + relaxation.slope(), 1.0
-        if not (trial := self._projected(search, slope, longest, lengths.unprojected)):
-            trial = search.run(relaxation.merit, slope, longest, SHORTEST * longest)
-            share = search.trusted_share if trial else SHORTEST
-        self.regularisation.adapt(d, search.energy, share)
-        t, error = (trial.length, abs(trial.model_error) - search.rounding) if trial else (0.0, 0.0)
-        self._last = Outcome(convex and t == longest > SHORT, t, search.energy, max(error, 0.0))
+        relaxation, convex = self.relaxation, self.regularisation.convex
+        if self.model.quadratic:
+            return self._exact_step(d, lengths)
+        longest = min(TO_BOUNDARY * lengths.slack, 1.0)
+        search = self._line_search(d, convex)
+        slope = search.slope + relaxation.slope()
+        trial = search.descend(relaxation.merit, slope, longest, ACCURACY * longest)
+        self.regularisation.adapt(d, search.energy, search.trusted_share if trial else 0.0)
+        t = trial.length if trial else 0.0
+        error = max(abs(trial.model_error) - search.rounding, 0.0) if trial else 0.0
+        self._last = Outcome(convex and t == longest > TRUSTED, t, search.energy, error)
         return trial
 
-    def _projected(
-        self, search: LineSearch, slope: float, longest: float, unprojected: float
-    ) -> Trial | None:
-        """A longer step, bent at the bounds, that gains more than the straight one could.
+    def _exact_step(self, d: Array, lengths: Lengths) -> Trial:
+        """On a quadratic problem only the slacks and multipliers limit the step."""
+        work, relaxation, convex = self.work, self.relaxation, self.regularisation.convex
+        t = min(TO_BOUNDARY * min(lengths.slack, lengths.multiplier), 1.0)
+        if relaxation.clips and convex:
+            t = relaxation.clipped(d, t, self.scale)
+        self._last = Outcome(convex, t, abs(work.system.curvature(d)))
+        z = self.point.z + t * d
+        return Trial(self.model.with_control(z, z[work.layout.u]), t, 0.0)
 
-        Otherwise a single node that meets its bound would hold back all others.
-        """
-        t = min(TO_BOUNDARY * unprojected, 1.0)
-        while t > 2 * longest and slope < 0:
-            trial = search.trial(t, self._room(PROJECTED))
-            if trial and self.relaxation.merit(trial) < longest * slope:
-                return trial
-            t /= 3
-        return None
+    def _stiffen(self) -> None:
+        """γ rises as μ falls. To come inside the bounds it must rise faster, or λ/γ exceeds s."""
+        length = self._last.length
+        factor = self.centring.stiffening if length > TRUSTED else 1.0
+        if self.interior and length > 0.5:
+            factor /= CAUTIOUS
+        self.relaxation.stiffen(factor, self.point)
 
     def _escaped(self, d: Array) -> Trial | None:
         """At a saddle point, a step along negative curvature that lowers φ."""
@@ -241,9 +240,11 @@ class Descent:
         work, point, relaxation = self.work, self.point, self.relaxation
         residuals = work.residuals(point, self._constraint_gradient)
         columns = {"step": self._last.length, "relaxation": relaxation.gap() / self.scale}
-        multipliers, bounds = relaxation.multipliers(True), relaxation.bound_multipliers(point)
-        step = Step(point.z, point.cost, residuals, columns, {}, multipliers, bounds)
-        self._error, self._terms = step.error, [Term(p, point.z) for p in self.penalties]
+        multipliers = relaxation.multipliers(only_active=True)
+        bounds = relaxation.bound_multipliers(point)
+        step = Step(point.z, point.cost, residuals, columns, {}, multipliers, bounds, "Descent")
+        self._error = step.error
+        self._terms = [Term(p, point.z) for p in self.penalties]
         if self.describe:
             self.describe(step, self._terms)
         if self._terms and relaxation.exact:
@@ -276,7 +277,7 @@ class Descent:
         return last.trusted and gap <= reduction * self.scale and rest <= reduction**0.5
 
     def _diagnose(self, step: Step) -> None:
-        if self.relaxation.exact and self._last.length > SHORT:
+        if self.relaxation.exact and self._last.length > TRUSTED:
             weight = self.relaxation.priced(violations_only=True)
             self._infeasibility.watch(self._terms, weight, step.cost)
         if self._runaway.watch(self.point):

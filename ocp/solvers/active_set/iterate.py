@@ -32,13 +32,19 @@ class Iterate:
         return max(self.residuals.values())
 
     @cached_property
+    def violation(self) -> float:
+        """The largest relative one, once there are penalties."""
+        return self.penalised.infeasibility() if self.penalised.live else 0.0
+
+    @cached_property
     def sides(self) -> list[Array]:
         """The piece of each penalty on which the Newton model is taken."""
         return [term.constraint.side(term.base).astype(np.int8) for term in self.penalised.live]
 
     def rest(self) -> None:
         """Free the derivatives. They come back if they are asked for."""
-        vars(self).pop("point", None), vars(self.penalised).pop("gradient", None)
+        vars(self).pop("point", None)
+        vars(self.penalised).pop("gradient", None)
 
     def leave(self) -> None:
         """Keep only the residuals and the active sets, so that the next iterate has the memory."""

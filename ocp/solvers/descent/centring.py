@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.algebra.vectors import Array
+from ..core.sensitivity import ESTIMATE
+from ..globalisation.line_search import TRUSTED
 from .relaxation import Relaxation
 
 FASTEST = 1e-2  # the least factor for μ in one step; the corrector is no longer accurate below it
 CENTRED, CAUTIOUS = 0.3, 0.2  # once a step promises less than CENTRED μ, μ falls by CAUTIOUS
-SHORT = 0.15  # a step below this length says that the iterate is far from the central path
-RETREAT = 3.0  # the factor by which μ may rise again after such a step
 BALANCE = 10.0  # the most that the violation, priced by its multipliers, may exceed μ
-PREDICTOR_RTOL = 1e-2  # that step only sets μ
 
 Newton = Callable[..., Array]  # the step for (mu, corrected=False, rtol=...)
 
@@ -33,27 +32,27 @@ class Outcome:
 class Centring:
     """Chooses μ for each step. γ then rises by ``stiffening``."""
 
-    def __init__(self, relaxation: Relaxation, mu: float, largest: float) -> None:
-        self.relaxation, self.mu, self._largest = relaxation, mu, largest
+    def __init__(self, relaxation: Relaxation, mu: float) -> None:
+        self.relaxation = relaxation
+        self.mu = mu
         self.centred = False  # φ had all but stopped falling for the μ before this step
         self.stiffening = 1.0
 
     def predicted(self, newton: Newton, last: Outcome) -> Array:
         """Mehrotra's rule. μ need not be smaller than the quadratic model's error."""
         relaxation = self.relaxation
-        lengths = relaxation.follow(newton(0.0, rtol=PREDICTOR_RTOL))
+        lengths = relaxation.follow(newton(0.0, rtol=ESTIMATE))
         gap, t = relaxation.gap(), min(lengths.slack, lengths.multiplier, 1.0)
-        slowest = CAUTIOUS if relaxation.bends else 1.0  # a short predictor then says little
+        slowest = CAUTIOUS if relaxation.clips else 1.0  # a short predictor then says little
         sigma = min(max((relaxation.gap(t) / gap) ** 3, FASTEST), slowest)
         self._lower(max(sigma * gap, min(last.model_error, self.mu)))
         self.centred = False
-        return newton(self.mu, corrected=t > SHORT)
+        return newton(self.mu, corrected=t > TRUSTED)
 
-    def monotone(self, newton: Newton, last: Outcome, promise: Callable[[Array], float]) -> Array:
+    def monotone(self, newton: Newton, promise: Callable[[Array], float]) -> Array:
         """Fiacco and McCormick's rule: μ waits until its barrier problem is nearly solved."""
-        if last.length < SHORT:
-            self.mu = max(min(RETREAT * self.mu, CENTRED * last.energy, self._largest), self.mu)
-        d, self.stiffening = newton(self.mu), 1.0
+        d = newton(self.mu)
+        self.stiffening = 1.0
         self.centred = promise(d) < CENTRED * self.mu
         if self.centred:
             self._lower(CAUTIOUS * self.mu)

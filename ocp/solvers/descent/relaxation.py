@@ -10,28 +10,17 @@ import numpy as np
 from ...discrete.constraints import DiscreteConstraint, IntegralConstraint
 from ...discrete.model import Point
 from ...linalg.algebra.curvature import Curvature
-from ...linalg.algebra.vectors import Array
-from ..core.penalty import Penalty, Term, constraint_gradient
-from ..core.step import Multipliers
+from ...linalg.algebra.vectors import EPS, Array
+from ...linalg.newton import backtrack
+from ..core.penalty import AMPLY, Penalty, Term, constraint_gradient, gamma_for
+from ..core.step import Guess, Multipliers
 from ..core.workspace import Workspace
-from .inequalities import ABSORBED, BENT, Inequality
-from .line_search import Trial
-from .start import Opening
+from ..globalisation.line_search import Trial
+from .inequalities import ABSORBED, CLIPPED, Inequality
+from .start import LOCAL_GAP, InitialPoint
 
-AMPLY = 0.1  # of the tolerance
 SHIFTED_BELOW = 1e-5  # a relative violation; each shift then leaves about this share of the last
-OVERSHOOT = 0.1  # what bending a step may cut off, over the root of gap times scale
-BACK = 0.75  # from one length of a bent step to the next that is tried
-TINY = 1e-30  # a reach that stands for none
-
-
-@dataclass
-class Guess:
-    """Predicted active sets: the held controls with their values, and the other multipliers."""
-
-    multipliers: Multipliers
-    held: Array | None = None
-    target: Array | None = None
+OVERSHOOT = 0.1  # what clipping a step may cut off, over the root of gap times scale
 
 
 @dataclass(frozen=True)
@@ -39,7 +28,6 @@ class Lengths:
     """The fractions of a Newton step at which something first becomes zero."""
 
     slack: float
-    unprojected: float  # among the slacks that clipping the control cannot keep positive
     multiplier: float
 
 
@@ -51,23 +39,27 @@ class Relaxation:
         work: Workspace,
         penalties: Sequence[Penalty],
         exact: bool,
-        opening: Opening,
-        bends: bool,
+        first: InitialPoint,
+        interior: bool,
     ) -> None:
-        self.work, self.exact, self.ranks, self.box = work, exact, work.ranks, work.box
+        self.work = work
+        self.exact = exact
+        self.ranks, self.box = work.ranks, work.box
         self.items: list[Inequality] = []
-        box, z, mu = work.box, opening.z, opening.mu
+        box, z, mu = work.box, first.z, first.mu
         for sign, bound in ((-1.0, box.lower), (1.0, box.upper)):
             if item := self._add(Inequality(work, None, sign, bound, box.free)):
-                item.start(z, mu, opening.margin)
+                item.start(z, mu, first.margin)
         zero = np.zeros(box.l1.size)
         if item := self._add(Inequality(work, None, 1.0, zero, box.free & (box.l1 > 0))):
-            item.start(z, mu, opening.kink, 2 * box.l1 / box.mass)
+            item.start(z, mu, first.kink, 2 * box.l1 / box.mass)
         for penalty in penalties:
-            self._add_constraint(penalty, opening)
+            self._add_constraint(penalty, first)
         self.constraints = [item for item in self.items if item.constraint]
         # A norm's multipliers do not recover from being cut off.
-        self.bends = bends and work.model.quadratic and not any(item.round for item in self.items)
+        self.clips = (
+            not interior and work.model.quadratic and not any(item.round for item in self.items)
+        )
 
     def _add(self, item: Inequality) -> Inequality | None:
         if not item.volume:
@@ -75,26 +67,27 @@ class Relaxation:
         self.items.append(item)
         return item
 
-    def _add_constraint(self, penalty: Penalty, opening: Opening) -> None:
-        constraint, term = penalty.constraint, Term(penalty, opening.z)
+    def _add_constraint(self, penalty: Penalty, first: InitialPoint) -> None:
+        constraint, term = penalty.constraint, Term(penalty, first.z)
         sides = [(1.0, constraint.upper)]
         if constraint.polyhedral:
             sides.append((-1.0, constraint.lower))
         largest = max(self.ranks.max(np.abs(bound[np.isfinite(bound)])) for _, bound in sides)
         extent = max(term.extent, term.violation) or max(largest, 0.0) or 1.0
-        penalty.extent, room = max(penalty.extent, extent), opening.room * extent
+        penalty.extent = max(penalty.extent, extent)
+        room = first.room * extent
         region = self._movable(constraint)
         for sign, bound in sides:
             if not (item := self._add(Inequality(self.work, penalty, sign, bound, region))):
                 continue
             if self.exact:
-                item.compliance = opening.softness * room**2 * item.volume / opening.mu
-            if self.exact and opening.gentle:  # the violation must not dwarf the cost
+                item.compliance = first.softness * room**2 * item.volume / first.mu
+            if self.exact and first.local:  # the violation must not dwarf the cost
                 violation = constraint.inner(term.excess, term.excess)
-                item.compliance = max(item.compliance, 0.1 * violation / opening.mu)
-                item.start_on_path(opening.z, opening.mu)
+                item.compliance = max(item.compliance, LOCAL_GAP * violation / first.mu)
+                item.start_on_path(first.z, first.mu)
             else:
-                item.start(opening.z, opening.mu, room)
+                item.start(first.z, first.mu, room)
 
     def _movable(self, constraint: DiscreteConstraint) -> Array:
         """The constraint's region, less the values that Dirichlet data fix."""
@@ -134,7 +127,7 @@ class Relaxation:
         """
         for item in self.constraints if self.exact else ():
             distance = self._distance(item, np.abs(item.multiplier - item.shift), point.cost)
-            item.compliance /= min(factor, max(distance / (AMPLY * self.work.goal), 1.0))
+            item.compliance /= max(gamma_for(distance / factor, 1.0, distance, self.work.goal), 1.0)
             near = self._distance(item, item.multiplier, point.cost) <= SHIFTED_BELOW
             item.shift = item.multiplier if near else 0.0
             item.linearise(point.z)
@@ -150,10 +143,20 @@ class Relaxation:
         return self.ranks.sum([item.gap(t) for item in self.items]) / max(len(self.items), 1)
 
     def priced(self, violations_only: bool = False) -> float:
-        """``∫ λ |h|`` over the constraints: to first order, the error of the cost."""
-        sizes = [np.maximum(i.h, 0) if violations_only else np.abs(i.h) for i in self.constraints]
-        pairs = zip(self.constraints, sizes, strict=True)
-        return self.ranks.sum([item.weights @ (item.multiplier * size) for item, size in pairs])
+        """``∫ λ |h|`` over the constraints: to first order, the error of the cost.
+
+        The two sides of an equality push against each other, and only what is left counts.
+        """
+        net, total = self.multipliers(), []
+        for item in self.constraints:
+            assert item.constraint
+            distance = np.maximum(item.h, 0) if violations_only else np.abs(item.h)
+            multiplier = item.multiplier
+            if not item.round and not violations_only:
+                equality = (item.constraint.lower == item.constraint.upper)[item.mask]
+                multiplier = np.where(equality, np.abs(net[item.constraint][item.mask]), multiplier)
+            total.append(item.weights @ (multiplier * distance))
+        return self.ranks.sum(total)
 
     def is_violated(self) -> bool:
         """Whether a constraint is violated by so much that its γ is still to rise."""
@@ -210,27 +213,26 @@ class Relaxation:
 
     def follow(self, d: Array) -> Lengths:
         """Find the steps of slacks and multipliers that go with ``d``."""
-        reaches = [(TINY, TINY, TINY)]
-        for item in self.items:
-            slack, multiplier = item.follow(d)
-            reaches.append((slack, TINY if item.is_bound else slack, multiplier))
+        reaches = [(EPS, EPS), *(item.follow(d) for item in self.items)]
         return Lengths(*(1 / self.ranks.max(column) for column in np.array(reaches).T))
 
-    def bent(self, d: Array, straight: float, scale: float) -> float:
+    def clipped(self, d: Array, straight: float, scale: float) -> float:
         """The length of a step that stops at zero wherever it would pass it. That changes ``d``.
 
         Otherwise a few nodes hold back all others, and the edge of an active set moves by one node
         in a step. What is cut off is left in the residuals, and vanishes with the gap.
         """
-        if straight >= 1 - BENT:
+        if straight >= 1 - CLIPPED:
             return straight
-        t, allowed = 1.0, OVERSHOOT * (self.gap() * scale) ** 0.5
-        while t > straight and sum(item.overshoot(t) for item in self.items) > allowed:
-            t *= BACK
-        if not t > straight:
+        allowed = OVERSHOOT * (self.gap() * scale) ** 0.5
+
+        def if_harmless(t: float) -> float | None:
+            return t if sum(item.overshoot(t) for item in self.items) <= allowed else None
+
+        if (t := backtrack(if_harmless, 1.0, straight)) is None:
             return straight
         for item in self.items:
-            item.bend(d, t)
+            item.clip(d, t)
         for item in self.items:
             item.track(d)
         return t

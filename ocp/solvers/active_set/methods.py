@@ -1,4 +1,4 @@
-"""Moreau–Yosida path-following."""
+"""The options of the two methods that are made of active-set steps."""
 
 from __future__ import annotations
 
@@ -8,16 +8,31 @@ from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
 
-from ...linalg.algebra.vectors import Array
-from ..core.method import HANDLERS, Solver
-from ..core.step import Steps
+from ..core.method import HANDLERS
 from ..core.workspace import Workspace
-from ..semismooth_newton.newton import Newton
-from .continuation import Path
+from ..safeguard.algorithm import Algorithm
+from ..safeguard.controller import Safeguarded
+from .algorithms import ActiveSetMethod, GivenPath
+from .path import Path
 
 
 @dataclass(frozen=True, kw_only=True)
-class MoreauYosida(Solver):
+class SemismoothNewton(Safeguarded):
+    """The primal-dual active-set method, for control bounds and ``L1`` terms.
+
+    ``IntegralBounds`` are met by an augmented Lagrangian around it.
+    """
+
+    handles = ("control bounds", "L1", "IntegralBounds")
+
+    def algorithm(self, work: Workspace) -> Algorithm:
+        if work.model.constraints:
+            return Path(work, self.safeguard, shift=True)
+        return ActiveSetMethod(work, self.safeguard)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoreauYosida(Safeguarded):
     """Penalise state and gradient constraints, keep control bounds exact, and let γ grow.
 
     By default the path is automatic, and ends when the violation over the range of the
@@ -46,8 +61,9 @@ class MoreauYosida(Solver):
             self.require("gammas", rising, "positive numbers that do not fall")
             object.__setattr__(self, "gammas", tuple(map(float, gammas)))
 
-    def steps(self, work: Workspace, z: Array) -> Steps:
+    def algorithm(self, work: Workspace) -> Algorithm:
         if not work.model.constraints:
-            return (yield from Newton(work, lifting=self.lifting).solve(z))
-        path = Path(work, self.shift, self.lifting)
-        return (yield from path.through(z, self.gammas) if self.gammas else path.follow(z))
+            return ActiveSetMethod(work, self.safeguard, self.lifting)
+        if self.gammas:
+            return GivenPath(work, self.safeguard, self.gammas, bool(self.shift), self.lifting)
+        return Path(work, self.safeguard, self.shift, self.lifting)

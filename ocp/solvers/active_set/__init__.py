@@ -1,0 +1,1 @@
+"""The semismooth Newton method, and Moreau–Yosida path-following around it."""

@@ -1,0 +1,46 @@
+"""When to stop trusting steps that need not be monotone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .iterate import Iterate
+
+PATIENCE = 4  # steps without progress; two active sets that alternate show within them
+BRIEF_PATIENCE = 2  # from a guess that either is right or needs more descent
+PROGRESS = 0.7  # a new record must be below this share of the last, or a slow cycle never ends
+
+
+class Watchdog:
+    """Allows ``patience`` steps without a record in the residual, the violation or the changes.
+
+    ``best`` is where the step with the least residual led.
+    """
+
+    def __init__(self, start: Iterate, patience: int) -> None:
+        self.best = start.z
+        self._patience = patience
+        self._idle = 0  # full steps since the last record
+        self._shortened = 0
+        self._error = self._changes = self._least = np.inf
+        self._violation = start.violation
+        self._tolerated = max(100 * start.violation, 0.05)
+
+    def gives_up(self, here: Iterate, changes: int, length: float) -> bool:
+        closer = 0 < here.violation < self._violation / 2
+        self._violation = min(self._violation, here.violation)
+        if length < 1:  # the nonlinearity sets the pace, so a record shows little
+            self._shortened += 1
+            return self._shortened >= self._patience
+        if closer or here.error < PROGRESS * self._error or 0 < changes < PROGRESS * self._changes:
+            self._error = min(self._error, here.error)
+            self._changes = min(self._changes, changes or np.inf)
+            self._idle = 0
+            return False
+        self._idle += 1
+        return self._idle >= self._patience or here.violation > self._tolerated
+
+    def keep(self, here: Iterate) -> None:
+        if here.error < self._least:
+            self._least = here.error
+            self.best = here.z

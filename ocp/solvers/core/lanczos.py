@@ -1,0 +1,74 @@
+"""The ends of the reduced Hessian's spectrum, from solves with the Newton matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...linalg.algebra.vectors import INDEPENDENT, Array
+from ...linalg.kkt.system import NewtonSystem
+
+Metric = Callable[[Array], Array]  # a symmetric matrix M that is not negative
+
+LOOSE, TIGHT = 1e-3, 1e-8  # Krylov tolerances: to find a direction, and to trust its sign
+BUDGET = 12  # Krylov steps for the search; the coarsest level has seen all but marginal directions
+MOST_STEPS = 100  # with a factorisation that has no inertia, which leaves all to the search
+
+
+class Lanczos:
+    """Lanczos's method for ``H⁻¹ M``, with ``H`` the reduced Hessian of a factorised system.
+
+    Each solve gives a step that keeps the linearised equation and the held controls.
+    """
+
+    def __init__(self, system: NewtonSystem, metric: Metric, rtol: float) -> None:
+        self.system = system
+        self.metric = metric
+        self.rtol = rtol
+        self.ranks = system.ranks
+        self.basis: list[Array] = []  # orthonormal in M
+        self.images: list[Array] = []
+
+    def advance(self) -> bool:
+        """Take one step. The result is false once the space is invariant."""
+        dot, size = self.ranks.dot, self.system.layout.size
+        # The start has both a smooth and an oscillating part.
+        v = self.images[-1].copy() if self.images else self.ranks.random(size) - 1.4
+        before = dot(v, self.metric(v))
+        for _ in range(2):
+            weighted = self.metric(v)
+            v -= sum(dot(weighted, other) * other for other in self.basis)
+        square = dot(v, self.metric(v))
+        if not square > INDEPENDENT * before:
+            return False
+        self.basis.append(v / square**0.5)
+        self.images.append(self.system.solve(self.metric(self.basis[-1]), self.rtol))
+        return True
+
+    def ritz_pair(self, number: int) -> tuple[float, Array]:
+        """The Ritz value of this number, in rising order, and its vector's image."""
+        local = np.array(
+            [[np.vdot(m, w) for w in self.images] for m in map(self.metric, self.basis)]
+        )
+        projected = self.ranks.comm.allreduce(local)
+        values, vectors = np.linalg.eigh((projected + projected.T) / 2)
+        factors = self.ranks.comm.bcast(vectors[:, number])
+        return float(values[number]), sum(c * w for c, w in zip(factors, self.images, strict=True))
+
+
+def is_indefinite(system: NewtonSystem, metric: Metric) -> bool:
+    """Whether the inertia, or a search where that is not exact, shows negative curvature."""
+    lanczos, before = Lanczos(system, metric, LOOSE), system.iterations
+    while system.convex() and not getattr(system, "inertia_is_exact", system.exact):
+        budget = MOST_STEPS if system.exact else BUDGET
+        if system.iterations - before < budget and lanczos.advance():
+            continue
+        if not lanczos.basis:
+            return False
+        value, direction = lanczos.ritz_pair(0)
+        if value >= 0:
+            return False
+        rhs = metric(direction)
+        return system.ranks.dot(rhs, system.solve(rhs, TIGHT)) < 0 or not system.convex()
+    return not system.convex()

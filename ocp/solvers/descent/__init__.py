@@ -1,0 +1,1 @@
+"""The descent: a primal-dual interior-point method after Mehrotra, with a line search."""

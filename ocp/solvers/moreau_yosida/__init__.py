@@ -1,1 +1,0 @@
-"""Moreau–Yosida path-following."""

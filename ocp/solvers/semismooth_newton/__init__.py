@@ -1,1 +1,0 @@
-"""The semismooth Newton method, or primal-dual active-set method."""
