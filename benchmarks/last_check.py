@@ -18,26 +18,24 @@ parser.add_argument("--rounds", type=int, default=5)
 
 def seconds(action, *arguments):
     start = time.process_time()
-    outcome = action(*arguments)
-    return time.process_time() - start, outcome
+    action(*arguments)
+    return time.process_time() - start
 
 
 def main(n, rounds):
     import ocp
-    from ocp.discrete import plain
     from ocp.io.problem_file import ProblemFile
-    from ocp.solvers.driver.last_check import confirm
+    from ocp.solvers.driver import run
 
     file, solver = ProblemFile("control_bound"), ocp.SemismoothNewton()
-    mesh, shares = file.mesh(n), []
+    mesh = file.mesh(n)
     ocp.solve(file.problem(mesh, {}), solver)
+    confirm, checks, shares = run.confirm, [], []
+    run.confirm = lambda *arguments: checks.append(seconds(confirm, *arguments))
     for _ in range(rounds):
-        problem = file.problem(mesh, {})
-        whole, result = seconds(ocp.solve, problem, solver)
-        check, _ = seconds(confirm, problem, result, solver)
-        cost, _ = seconds(plain.smooth_cost, problem)
-        shares.append(check / (whole - check))
-        print(f"solve {whole:.3f} s, with the check {check:.3f} s and the objective {cost:.3f} s")
+        whole = seconds(ocp.solve, file.problem(mesh, {}), solver)
+        shares.append(checks[-1] / (whole - checks[-1]))
+        print(f"solve {whole:.3f} s, of which the check takes {checks[-1]:.3f} s")
     print(f"the check adds {statistics.median(shares):.1%} (median)")
 
 

@@ -10,9 +10,9 @@ import firedrake as fd
 
 from .declaration.constraints import Constraint
 from .declaration.measures import Region
+from .discrete.model import Point
 from .discrete.time.trajectory import Trajectory
 from .errors import ProblemError
-from .linalg.algebra.vectors import Array
 
 
 @dataclass(frozen=True)
@@ -24,15 +24,6 @@ class Multiplier:
     lower: fd.Function | None = None  # only if the sides are not net's negative and positive part
     upper: fd.Function | None = None
     control: int | None = None  # the number of the control that it bounds
-
-
-@dataclass(frozen=True)
-class Claims:
-    """What the solver believes of an iterate, for the last check. It is not saved."""
-
-    objective: float  # from the solver's own matrices
-    peaks: list[float]  # the largest size of each field of state and controls during the solve
-    used: list[Array]  # for each control, the mask of the entries that something touches
 
 
 @dataclass(eq=False, repr=False)
@@ -55,7 +46,7 @@ class Solution:
     _constraints: tuple[Constraint, ...] = ()
     _regions: list[list[Region]] = field(default_factory=list)  # where each control acts
     _path: dict[str, Any] = field(default_factory=dict)
-    _claims: Claims | None = None
+    _point: Point | None = None  # the solver's own values there, until the last check has seen them
 
     @property
     def controls(self) -> list[fd.Function]:

@@ -1,6 +1,7 @@
 """The check of each result against plain Firedrake: it catches faults, and only those."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pytest
@@ -101,6 +102,86 @@ class Careless(Solver):
 def test_a_careless_method_is_caught(message, bounds):
     with pytest.raises(ocp.ConvergenceError, match=message):
         ocp.solve(poisson(unit_square(8), bounds=bounds), Careless(solves="pde" not in message))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Content(Careless):
+    """Returns a feasible point, perhaps with no adjoint or with a multiplier that is not due."""
+
+    adjoint: bool = True
+    multiplier: float = 0.0
+
+    def steps(self, work, z):
+        model = work.model
+        multipliers = {c: np.full(c.weights.shape, self.multiplier) for c in model.constraints}
+        z = work.equilibrate(model.with_control(z, np.ones(work.layout.controls))).z
+        z[work.layout.p] *= self.adjoint
+        step = work.step(model.linearise(z))
+        step.residuals = dict.fromkeys(step.residuals, 0.0)
+        step.multipliers = multipliers
+        yield step
+        return step
+
+
+@cache
+def heated(in_time):
+    """A nonlinear problem, so that no wrong derivative can show in a value."""
+    V, dl = FunctionSpace(unit_square(4), "CG", 1), ocp.lumped(dx)
+    y, u, v = Function(V, name="y"), Function(V, name="u"), TestFunction(V)
+    pde = inner(grad(y), grad(v)) * dx + (y**3 - u) * v * dl
+    return ocp.Problem(
+        y,
+        u,
+        pde + ocp.Dt(y) * v * dl if in_time else pde,
+        ((y - 1) ** 2 + 1e-2 * u**2) * dl,
+        DirichletBC(V, 0, "on_boundary"),
+        [ocp.Bounds(u, 0, 3), ocp.Bounds(y, upper=2)],
+        time=ocp.Time(Constant(0), 1.0, 3, order=2) if in_time else None,
+    )
+
+
+@pytest.mark.parametrize("in_time", with_two_ranks([False, True], True))
+def test_a_feasible_point_that_is_not_optimal_is_caught(in_time):
+    problem = heated(in_time)
+    problem.control.assign(-1)  # so that the start promises nothing
+    for options, message in (
+        ({}, "solution: the projected gradient has"),
+        ({"adjoint": False}, "the adjoint equation has"),
+        ({"multiplier": 1.0}, r"Bounds\(y\) has a multiplier where it is inactive, worth"),
+        ({"multiplier": -1.0}, "worth inf"),
+    ):
+        with pytest.raises(ocp.ConvergenceError, match=message):
+            ocp.solve(problem, Content(**options))
+
+
+@pytest.mark.parametrize("in_time", with_two_ranks([False, True], False))
+@pytest.mark.parametrize("block, message", [("cost", "adjoint equation"), ("B", "gradient")])
+def test_a_wrong_derivative_is_caught(in_time, block, message):
+    problem = heated(in_time)
+    right = ocp.solve(problem)
+    model = problem._cache["level"].model
+    if block == "cost":
+        gradient = model._cost.gradient
+        model._cost.gradient = lambda: 1.002 * gradient()
+    else:
+        compute = model._B.compute
+        model._B.compute = lambda: (B := compute()).scaled(np.full(B.shape[0], 1.002))
+        model._B.value = []
+    with pytest.raises(ocp.ConvergenceError, match=f"solution: the solver's {message} differs"):
+        ocp.solve(problem)
+    assert ocp.solve(problem).objective == pytest.approx(right.objective)
+
+
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_bound_that_the_solver_takes_too_tight_is_caught(in_time):
+    problem = heated(in_time)
+    ocp.solve(problem)
+    box = problem._cache["level"].model.box
+    box.refresh = lambda: None
+    box.upper = 0.9 * box.upper
+    box._intervals = dict.fromkeys(box._intervals, (box.lower, box.upper))
+    with pytest.raises(ocp.ConvergenceError, match=r"multiplier where it is inactive by 0\.3 at"):
+        ocp.solve(problem)
 
 
 def scaled(state, equation, cost, target=1.0, offset=0.0, lower=None):

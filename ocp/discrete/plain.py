@@ -11,15 +11,8 @@ from .. import upstream
 from ..declaration.statement import Statement
 from ..linalg.algebra.vectors import Array
 from .fields import read, restricted_entries, view
-from .loads import load_vector
 
 PROJECTION_ERROR = 1e-6  # Firedrake projects by an iteration, to a relative residual of 1e-8
-
-
-def residual(problem: Statement) -> Array:
-    """All rows of ``pde``, also those that a boundary condition replaces."""
-    integrals = view(upstream.assemble(problem.equation))
-    return integrals + load_vector(problem.loads) if problem.loads else integrals
 
 
 def smooth_cost(problem: Statement) -> float:

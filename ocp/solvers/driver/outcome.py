@@ -15,7 +15,7 @@ from ...discrete.fields import write
 from ...discrete.intervals import bounded_space
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import Array
-from ...solution import Claims, Multiplier
+from ...solution import Multiplier
 from ...upstream import Space
 from ..core.step import Step
 from ..core.workspace import Workspace
@@ -72,9 +72,5 @@ def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
         "_multipliers": multipliers,
         "_regions": box.regions,
         "_constraints": problem.constraints,
-        "_claims": Claims(
-            point.cost + sparsity,
-            [work.ranks.max(peak) for peak in model.peaks],
-            [box.used[span] for span in box.spans],
-        ),
+        "_point": point,
     }

@@ -26,10 +26,9 @@ from ..core.step import KKT_RESIDUALS, Step
 from ..core.workspace import Workspace
 from ..globalisation.start import first_iterate
 from ..safeguard.controller import controlled_steps
-from .last_check import Check, confirm
+from .last_check import confirm
 from .levels import Level, Start
 from .outcome import fields_of
-from .time.last_check import TimeCheck
 from .time.levels import level_of
 from .time.outcome import trajectories_of
 
@@ -121,10 +120,10 @@ class Run:
         self._step = step
         result = self.snapshot(converged=True)
         level.model.check_regular(here=True)
-        level.model.write(step.z)
         try:
-            confirm((TimeCheck if self.problem.time else Check)(self.problem, result, self.solver))
+            confirm(self._work, step, result, self.solver)
         except Failure as failure:
+            Level.discard(self.problem)
             result.converged = False
             raise ConvergenceError(f"{result.solver}: {failure}", result) from None
         level.remember(step, self.solver)

@@ -10,7 +10,6 @@ import numpy as np
 from ....discrete.time.model import TimeModel
 from ....discrete.time.plain import TimeLoop
 from ....discrete.time.views import like_control, trajectories
-from ....solution import Claims
 from ...core.step import Step
 from ...core.workspace import Workspace
 from ..outcome import multipliers_of
@@ -31,9 +30,5 @@ def trajectories_of(work: Workspace, step: Step) -> dict[str, Any]:
         "_multipliers": multipliers_of(work, point, step, partial(like_control, model)),
         "_regions": box.regions,
         "_constraints": problem.constraints,
-        "_claims": Claims(
-            point.cost + sparsity,
-            [work.ranks.max(peak) for peak in model.peaks],
-            [mask[:, 0] for mask in model.stacking.control_histories(box.used)],
-        ),
+        "_point": point,
     }
