@@ -90,6 +90,7 @@ def test_an_interrupted_run_resumes(how, name, best, tmp_path, capsys):
             0,
             "geometric multigrid",
         ),
+        ("solve state_and_control --n 8 --solver descent", 0, "by method      Descent "),
         ("check semilinear --n 8", 0, "ok (order 3.00, expected 3)"),
         ("study control_bound --n 8 16 --solver ssn barrier --set alpha=1e-3,1e-6", 1, "FAILED"),
     ],

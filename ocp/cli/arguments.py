@@ -17,6 +17,7 @@ SOLVERS = {
     "MoreauYosida": ("my",),
     "InteriorPoint": ("ip",),
     "SmoothedBarrier": ("barrier",),
+    "Descent": (),
 }
 
 
