@@ -58,7 +58,7 @@ class Optimality:
     def _summands(self, cost: float, residual: Array, bounded: list[Array]) -> Array:
         """This rank's share of the terms of the Lagrangian."""
         ranks = self.ranks.comm.size
-        parts = [[cost / ranks], self.z[self.layout.p] * residual]
+        parts = [np.array([cost / ranks]), self.z[self.layout.p] * residual]
         for (constraint, multiplier), own in zip(self.multipliers.items(), bounded, strict=True):
             holders = ranks if isinstance(constraint.declaration, IntegralBounds) else 1
             parts.append((constraint.weights * multiplier).ravel() * own.ravel() / holders)
