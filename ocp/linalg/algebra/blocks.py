@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from .matrices import Diagonal, Matrix, Sparse
 from .vectors import Array, Layout, Ranks
 
 SHARED_PIVOT = 1e-4  # a smaller pivot, over the largest entries, would cost too many digits
+
+
+@dataclass(frozen=True)
+class RankOne:
+    """The term ``weight · vector vectorᵀ`` of the Hessian."""
+
+    weight: float
+    vector: Array
 
 
 @dataclass(frozen=True)
@@ -22,21 +31,27 @@ class Blocks:
     Lyy: Matrix
     Lyu: Matrix
     Luu: Matrix
+    terms: tuple[RankOne, ...] = ()
 
-    def plus(self, ranks: Ranks, Dy: Matrix | None, Du: Array | None) -> Blocks:
-        """With ``Dy`` added to ``Lyy``, and the diagonal ``Du`` to ``Luu``."""
+    def plus(self, Dy: Matrix | None, Du: Array | None, terms: Sequence[RankOne] = ()) -> Blocks:
+        """With ``Dy`` added to ``Lyy``, the diagonal ``Du`` to ``Luu``, and further terms."""
         Lyy = self.Lyy if Dy is None else self.Lyy + Dy
-        Luu = self.Luu if Du is None else self.Luu + Diagonal(ranks, Du)
-        return replace(self, Lyy=Lyy, Luu=Luu)
+        Luu = self.Luu if Du is None else self.Luu + Diagonal(self.A.ranks, Du)
+        weighty = tuple(term for term in (*self.terms, *terms) if term.weight)
+        return replace(self, Lyy=Lyy, Luu=Luu, terms=weighty)
 
     def hessian(self, layout: Layout, d: Array, image: Array | None = None) -> Array:
-        """The Hessian blocks applied to the state and control of ``d``, added to ``image``."""
+        """The Hessian applied to the state and control of ``d``, added to ``image``."""
         dy, du = d[layout.y], d[layout.u]
         image = np.zeros(layout.size) if image is None else image
         self.Lyy.add_product(dy, image[layout.y])
         self.Luu.add_product(du, image[layout.u])
         self.Lyu.add_product(du, image[layout.y])
         self.Lyu.add_product(dy, image[layout.u], transpose=True)
+        for term in self.terms:
+            image += (
+                term.weight * self.A.ranks.dot(term.vector[layout.x], d[layout.x]) * term.vector
+            )
         return image
 
     def apply(self, layout: Layout, d: Array, image: Array | None = None) -> Array:
@@ -48,12 +63,14 @@ class Blocks:
         return image
 
 
-@dataclass(frozen=True)
-class RankOne:
-    """The term ``weight · vector vectorᵀ`` of the Hessian."""
+class StepSolver(Protocol):
+    """Solves with the state operator of one step, or with its transpose, to about ``rtol``."""
 
-    weight: float
-    vector: Array
+    def __call__(self, rhs: Array, transpose: bool, rtol: float) -> Array: ...
+
+
+# Makes the user's solver for ``∂c/∂y + slope · ∂c/∂ẏ`` at some point, given the slope.
+SolverMaker = Callable[[float], StepSolver]
 
 
 @dataclass
@@ -80,6 +97,8 @@ class Structure:
     rigid_modes: Callable[[], list[Array]] = list
     inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
     spread: bool = False  # some other control reaches so many states that B L⁻¹ Bᵀ is dense
+    # The user's own solvers, one for each step, at the point where the model is.
+    state_solvers: Callable[[], Sequence[SolverMaker]] | None = None
 
     def __post_init__(self) -> None:
         self.transpose_nullspace = self.transpose_nullspace or self.nullspace
@@ -87,6 +106,10 @@ class Structure:
     def in_space(self, A: Matrix) -> tuple[Structure, Matrix]:
         """The structure and the state operator on the mesh alone: in time, the last step's."""
         return self, A
+
+    def runs(self) -> tuple[int, int]:
+        """How many time steps one run has, and how many independent runs there are."""
+        return 1, 1
 
     def functional(self, weights: Array) -> Callable[[Array], float]:
         """This rank's part of the product with ``weights``, which have the state's size."""
@@ -122,7 +145,8 @@ class Structure:
         They are the pivots of Gaussian elimination on both bases at once. Where the two have no
         large entry in common, each gets a pin of its own.
         """
-        ranks, pins = self.ranks, list[Array]()
+        ranks = self.ranks
+        pins: list[Array] = []
         bases = [np.array(self.nullspace), np.array(self.transpose_nullspace)]
         for _ in self.nullspace:
             right, left = (np.abs(basis).max(axis=0) for basis in bases)

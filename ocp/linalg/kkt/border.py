@@ -13,8 +13,6 @@ import numpy as np
 from ..algebra.vectors import Array, Ranks
 from ..errors import LinearSolveError
 
-EQUILIBRATIONS = 30  # each halves the digits by which the rows differ in size
-
 
 class Border:
     """The matrix ``[[K, W], [Wᵀ, S]]``, given an inverse of ``K``."""
@@ -22,14 +20,23 @@ class Border:
     def __init__(
         self, ranks: Ranks, columns: Array, corner: Array, inverse: Callable[[Array], Array]
     ) -> None:
-        self.ranks, self.columns, self.corner, self.inverse = ranks, columns, corner, inverse
+        self.ranks = ranks
+        self.columns = columns
+        self.corner = corner
+        self.inverse = inverse
         self.size = len(columns)
         self.solved = np.array([inverse(column) for column in columns]).reshape(columns.shape)
         schur = corner - ranks.comm.allreduce(columns @ self.solved.T)
+        sizes = np.maximum(np.abs(schur), np.abs(schur.T))
         self._scale = np.ones(self.size)
-        for _ in range(EQUILIBRATIONS if self.size else 0):
-            largest = np.abs(schur * np.outer(self._scale, self._scale)).max(axis=1)
-            self._scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
+        while self.size:  # Ruiz's equilibration, since the rows differ by many digits
+            largest = (sizes * np.outer(self._scale, self._scale)).max(axis=1)
+            largest = np.where((largest > 0) & np.isfinite(largest), largest, 1.0)
+            if np.abs(np.log2(largest)).max() <= 1:
+                break
+            self._scale /= np.sqrt(largest)
+        if not np.isfinite(schur).all():
+            raise LinearSolveError("the Newton matrix is not finite")
         self._schur = schur * np.outer(self._scale, self._scale)
 
     def dots(self, vector: Array) -> Array:

@@ -12,7 +12,8 @@ from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array
-from ..direct.inverses import Inverse, ThreeFieldInverse, TwoFieldInverse
+from ..direct.inverses import Inverse, PackedPC, ThreeFieldInverse, TwoFieldInverse
+from ..direct.mumps import negative_pivots
 from ..multigrid.grids import with_unit_rows
 from ..options import Options
 from . import schur
@@ -34,7 +35,8 @@ class Elimination:
         self.structure, self.options = structure, options
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
-        self.routes = Routes(structure, options, multigrid)
+        self.routes = Routes(structure, options)
+        self._multigrid = multigrid
         self.inverse: Inverse
         self._two: TwoFieldInverse | None = None
         self._three: ThreeFieldInverse
@@ -51,7 +53,7 @@ class Elimination:
         self.units = self._remember(
             "units", blocks.A, lambda: Units.of(blocks, self.structure, keep, size)
         )
-        sources, multigrid = self._sources(blocks, free, rough), routes.suits_multigrid()
+        sources, multigrid = self._sources(blocks, free, rough), self._multigrid
         reached = self._remember("reached", blocks.B, lambda: self._reached(blocks.B))
         self._blocks = blocks = self._restricted(blocks, A, free, multigrid)
         L = self.controls = self._remember(
@@ -116,7 +118,7 @@ class Elimination:
         size = self.ranks.sum(np.abs(A.diagonal())) / self.ranks.sum(keep.size) or 1.0
         A = with_unit_rows(A.scaled(keep, keep), self.held, size)
         scalar = self.structure.block_size == 1
-        if isinstance(A, Sparse) and scalar and self.routes.suits_multigrid():
+        if isinstance(A, Sparse) and scalar and self._multigrid:
             A.prune(ROUNDED_ZERO)
         return size, A
 
@@ -132,6 +134,18 @@ class Elimination:
             return kept.pruned(0.0).simplified()
 
         return self._remember(name, block, strip)
+
+    @property
+    def name(self) -> str:
+        return self.inverse.name
+
+    @property
+    def inertia_is_exact(self) -> bool:
+        counts = isinstance(self.inverse, PackedPC) and negative_pivots(self.inverse.pc) is not None
+        return (self.exact and counts) or not self.ranks.any(self.controls.free)
+
+    def excess_negatives(self) -> int:
+        return self.inverse.excess_negatives()
 
     @property
     def exact(self) -> bool:

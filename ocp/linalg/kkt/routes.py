@@ -23,12 +23,26 @@ from ..options import Options
 ALGEBRAIC_FROM = {2: 12_000, 3: 4_000}
 
 
+def has_hierarchy(structure: Structure) -> bool:
+    return next(iter(structure.prolongations()), None) is not None
+
+
+def suits_multigrid(structure: Structure, options: Options) -> bool:
+    if (requested := options.given.get("pc_type")) is not None:
+        return requested == "mg"
+    if not structure.elliptic or structure.dimension < 2:
+        return False
+    states = structure.ranks.sum(structure.layout.states)
+    return states > ALGEBRAIC_FROM[structure.dimension] or (
+        states > COARSEST and has_hierarchy(structure)
+    )
+
+
 class Routes:
     """Makes each inverse when it is first needed, and keeps it."""
 
-    def __init__(self, structure: Structure, options: Options, multigrid: bool) -> None:
+    def __init__(self, structure: Structure, options: Options) -> None:
         self.structure, self.options, self.ranks = structure, options, structure.ranks
-        self._multigrid = multigrid  # whether it is allowed at all
         self._requested = options.given.get("pc_type")
         self._may_relax = not options.names("mg_levels_")  # those name PETSc's ILU smoother
         self.grids: Grids | None = None
@@ -36,20 +50,6 @@ class Routes:
         self._relaxing: TwoFieldInverse | None = None
         self._local_cycles: dict[bool, LocalCycle | None] = {}
         self._three_field_cycle: ThreeFieldCycle | None = None
-
-    def suits_multigrid(self) -> bool:
-        structure = self.structure
-        if self._requested is not None or not self._multigrid:
-            return self._requested == "mg" and self._multigrid
-        if not structure.elliptic or structure.dimension < 2:
-            return False
-        states = self.ranks.sum(structure.layout.states)
-        return states > ALGEBRAIC_FROM[structure.dimension] or (
-            states > COARSEST and self._has_hierarchy()
-        )
-
-    def _has_hierarchy(self) -> bool:
-        return next(iter(self.structure.prolongations()), None) is not None
 
     def _grids(self, A: Matrix) -> Grids:
         self.grids = self.grids or Grids(self.structure, self.options.prefix, A)
@@ -76,7 +76,7 @@ class Routes:
         """``rough`` says that no coarse grid can represent ``H``; controls act at ``reached``."""
         if rough or has_remote_peaks(H, reached):
             if rough not in self._local_cycles:
-                possible = self._has_hierarchy() and self._relaxes(A)
+                possible = has_hierarchy(self.structure) and self._relaxes(A)
                 self._local_cycles[rough] = (
                     LocalCycle(self._grids(A), self.two_fields, self.options, rough)
                     if possible

@@ -45,7 +45,8 @@ class ScaledMatrix:
         self.operator = operator
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        unit, image = self.operator.unit, y.array
+        unit = self.operator.unit
+        image = y.array
         unit.multiply(self.operator.multiply(unit.multiply(x.array_r, image)), image)
 
 
@@ -57,7 +58,9 @@ class ScaledPreconditioner:
         self.latest: tuple[PETSc.Vec, ...] = ()  # the last residual, and its correction
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        unit, step, self.latest = self.operator.unit, y.array, (x, y)
+        self.latest = x, y
+        unit = self.operator.unit
+        step = y.array
         unit.divide(self.operator.precondition(unit.divide(x.array_r, step)), step)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:

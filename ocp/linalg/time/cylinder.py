@@ -31,8 +31,6 @@ class Cylinder(Structure):
         kept = np.ascontiguousarray(columns[:, starts])
         return lambda x: float(np.vdot(kept, np.add.reduceat(x.reshape(shape), starts, axis=1)))
 
-    def factorisation_work(self) -> float:
-        """Nested dissection's operations, up to a factor: unknowns times a power of a separator."""
-        nodes, steps, d = self.ranks.sum(self.step.layout.states), self.scheme.steps, self.dimension
-        separator = min(nodes, steps * nodes ** (1 - 1 / d))
-        return float(nodes * steps * separator ** (2 - 1 / d))
+    def runs(self) -> tuple[int, int]:
+        cases = getattr(self.scheme, "cases", 1)
+        return self.scheme.steps // cases, cases

@@ -10,15 +10,11 @@ from ..algebra.matrices import Matrix
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array
-from ..direct.memory import give_back
-from ..errors import TooHard
 from ..kkt.control_hessian import MASS_LIKE, ControlHessian
-from ..kkt.system import NewtonSystem
-from ..options import Options, Parameters
+from ..options import Options
 from .cycle import HistoryCycle
 from .cylinder import Cylinder
 from .matrices import Evolution, is_repeated
-from .reduced import has_convex_signs
 from .scheme import differences
 
 SAMPLES = 4  # steps whose mean stands for an operator that changes in time
@@ -30,13 +26,15 @@ def _lumps_well(matrix: Matrix) -> bool:
     return not matrix.ranks.any(sums * np.sign(diagonal) < MASS_LIKE * np.abs(diagonal))
 
 
-def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, rough: bool) -> bool:
+def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, direct: bool) -> bool:
     step, A = structure.step, blocks.A
     assert isinstance(A, Evolution)
     scalar = step.elliptic and step.block_size == 1 and not step.nullspace
-    if rough or not scalar or structure.spread:
+    if direct or not scalar or structure.spread:
         return False
-    if not structure.lift.is_zero or not has_convex_signs(blocks, free):
+    if not structure.lift.is_zero or not blocks.Lyu.is_zero:
+        return False
+    if structure.ranks.any(blocks.Lyy.diagonal() < 0):  # the smoother would divide by zero
         return False
     L = ControlHessian(blocks.Luu, free & ~structure.parameters, structure.dimension)
     return (L.is_diagonal or L.is_mass_like) and _lumps_well(blocks.Lyy) and _lumps_well(A.M[0])
@@ -48,7 +46,8 @@ class LumpedElimination:
     That is for implicit Euler. BDF2 differs from it by a factor of at most two at any frequency.
     """
 
-    exact = False
+    name = "multigrid in space"
+    exact = inertia_is_exact = False
 
     def __init__(self, structure: Cylinder, options: Options) -> None:
         self.structure, self.options, self.layout = structure, options, structure.layout
@@ -75,7 +74,7 @@ class LumpedElimination:
         size = ranks.sum(np.abs(blocks.A.diagonal())) / ranks.sum(self.held.size) or 1.0
         return Units.of(blocks, self.structure, ~self.held, size)
 
-    def update(self, blocks: Blocks, free: Array, rough: bool) -> None:
+    def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
         A, keep = blocks.A, 1.0 * ~self.held
         assert isinstance(A, Evolution)
         self.inverse = self._remember("cycle", A, lambda: self._cycle(A))
@@ -100,27 +99,8 @@ class LumpedElimination:
         np.negative(self.controls.solve(u), out=u)
         return step
 
+    def excess_negatives(self) -> int:
+        return self.inverse.excess_negatives()
+
     def view(self, viewer: PETSc.Viewer) -> None:
         self.inverse.view(viewer)
-
-
-class MultigridSystem(NewtonSystem):
-    lean = True
-
-    def __init__(
-        self, structure: Cylinder, parameters: Parameters | None, prefix: str | None
-    ) -> None:
-        super().__init__(structure, parameters, prefix)
-        core = LumpedElimination(structure, self._options)
-        self._preferred = self._core = core  # type: ignore[assignment]
-
-    def _iterate(self, rhs: Array, rtol: float) -> Array | None:
-        self.ranks.free_garbage()
-        give_back()
-        solution = super()._iterate(rhs, rtol)
-        for iteration in self._iterations.values():
-            iteration.release()  # the next iterate needs the memory
-        return solution
-
-    def _fall_back(self, insist: bool = True) -> None:
-        raise TooHard("multigrid does not converge")

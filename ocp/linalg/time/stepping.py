@@ -3,85 +3,83 @@
 from __future__ import annotations
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Matrix
+from ..algebra.blocks import StepSolver
 from ..algebra.vectors import Array
-from ..direct import mumps
-from ..errors import LinearSolveError
+from ..direct.memory import tightest
 from ..options import Options
+from ..reduced.state import TIGHT, StepInverse, step_solver
 from .cylinder import Cylinder
 from .matrices import Evolution
+from .rows import Rows
 
-SMALL = 20_000  # unknowns up to which PETSc's own LU solves several times faster than MUMPS
-
-
-class StepInverse:
-    """An LU factorisation of a matrix on the entries that ``keep`` marks."""
-
-    def __init__(self, matrix: Matrix, keep: Array, options: Options, pivot: bool = True) -> None:
-        self.keep, ranks = keep, matrix.ranks
-        ranks.free_garbage()
-        size = ranks.max(np.abs(matrix.diagonal())) or 1.0
-        mat = (matrix.scaled(keep, keep) + Diagonal(ranks, size * ~keep)).petsc()
-        small = not pivot and ranks.comm.size == 1 and keep.size <= SMALL
-        manager = options.manager(
-            ({} if small else mumps.mumps_options()) | {"pc_type": "lu"}, "step_"
-        )
-
-        def create() -> PETSc.PC:
-            pc = PETSc.PC().create(ranks.comm)
-            pc.setOptionsPrefix(manager.options_prefix)
-            pc.setOperators(mat)
-            pc.setFromOptions()
-            return pc
-
-        with manager.inserted_options():
-            self._pc = mumps.set_up(ranks, create)
-        if ranks.any(self._pc.getFailedReason()):
-            raise LinearSolveError("the matrix of a time step is singular")
-        self._vecs = mat.createVecs()
-
-    def __call__(self, rhs: Array, transpose: bool = False) -> Array:
-        source, target = self._vecs
-        source.array[:] = rhs * self.keep
-        (self._pc.applyTranspose if transpose else self._pc.apply)(source, target)
-        return np.array(target.array_r)
+__all__ = ["StepInverse", "Stepping"]
 
 
 class Stepping:
-    """``A⁻¹`` and ``A⁻ᵀ``, zero at Dirichlet nodes. Steps with one matrix share its factors."""
+    """A ``StateInverse``. Steps with one matrix share its factors.
+
+    Factors are kept while they leave half of the memory that was free. The others are made anew
+    in each sweep.
+    """
 
     def __init__(self, A: Evolution, structure: Cylinder, options: Options) -> None:
-        self.A, keep = A, ~structure.step.held()
-        pivot = not structure.step.elliptic
-        self._inverses: list[StepInverse] = []
+        self.A = A
+        self.ranks = A.ranks
+        self._step = structure.step
+        self._options = options
+        self._makers = structure.state_solvers() if structure.state_solvers else None
+        self._first: list[int] = []  # for each step, the first with its matrix
         for k in range(A.weights.size):
             same = k and A.K[k] is A.K[k - 1] and A.M[k] is A.M[k - 1]
             same = same and A.bands[0, k] == A.bands[0, k - 1]
-            self._inverses.append(
-                self._inverses[-1] if same else StepInverse(A.block(k), keep, options, pivot)
-            )
+            self._first.append(self._first[-1] if same else k)
+        self._kept: dict[int, StepSolver] = {}
+        self._latest: dict[int, StepSolver] = {}  # the one that is not kept
+        self._reserve = self._free_memory() / 2
+
+    def _free_memory(self) -> float:
+        return tightest(self.ranks.comm, 1.0)[1]
+
+    def _solver(self, k: int) -> StepSolver:
+        k = self._first[k]
+        if solver := self._kept.get(k) or self._latest.get(k):
+            return solver
+        full = bool(self._latest) or self._free_memory() < self._reserve
+        self._latest.clear()
+        maker = self._makers[k] if self._makers else None
+        solver = step_solver(self._step, self.A.block(k), self._options, self.A.bands[0, k], maker)
+        (self._latest if full else self._kept)[k] = solver
+        return solver
 
     def _by_step(self, rhs: Array) -> Array:
-        return rhs.reshape(-1, self.A.weights.size).T.copy()
+        return rhs.reshape(-1, self.A.weights.size, *rhs.shape[1:]).swapaxes(0, 1).copy()
 
-    def forward(self, rhs: Array) -> Array:
-        A, y = self.A, self._by_step(rhs)
-        if A.ranks.any(rhs):
-            for k, inverse in enumerate(self._inverses):
-                past = np.zeros(y.shape[1])
-                for lag in range(1, min(len(A.bands), k + 1)):
-                    past += A.bands[lag, k] * y[k - lag]
-                y[k] = inverse(y[k] / A.weights[k] - A.M[k] @ past)
-        return y.T.ravel()
+    def forward(self, rhs: Array, rtol: float = TIGHT) -> Array:
+        A = self.A
+        y = self._by_step(rhs)
+        for k in self._loaded(y):
+            past = np.zeros(y[k].shape)
+            for lag in range(1, min(len(A.bands), k + 1)):
+                past += A.bands[lag, k] * y[k - lag]
+            earlier = A.M[k] @ past if rhs.ndim == 1 else Rows(A.M[k]) @ past
+            y[k] = self._solver(k)(y[k] / A.weights[k] - earlier, False, rtol)
+        return y.swapaxes(0, 1).reshape(rhs.shape)
 
-    def backward(self, rhs: Array) -> Array:
-        A, p = self.A, self._by_step(rhs)
-        if A.ranks.any(rhs):
-            for k, inverse in reversed(list(enumerate(self._inverses))):
-                p[k] = inverse(p[k], transpose=True)
-                coupling = A.M[k].mult_transpose(p[k])
-                for lag in range(1, min(len(A.bands), k + 1)):
-                    p[k - lag] -= A.bands[lag, k] * coupling
+    def backward(self, rhs: Array, rtol: float = TIGHT) -> Array:
+        if rhs.ndim == 2:
+            return np.column_stack([self.backward(column, rtol) for column in rhs.T])
+        A = self.A
+        p = self._by_step(rhs)
+        last = len(p) - 1
+        for k in (last - j for j in self._loaded(p[::-1])):
+            p[k] = self._solver(k)(p[k], True, rtol)
+            coupling = A.M[k].mult_transpose(p[k])
+            for lag in range(1, min(len(A.bands), k + 1)):
+                p[k - lag] -= A.bands[lag, k] * coupling
         return (p.T / A.weights).ravel()
+
+    def _loaded(self, rhs: Array) -> range:
+        """The steps from the first with a right side on. Before it the solution is zero."""
+        first = next((k for k, values in enumerate(rhs) if values.any()), len(rhs))
+        return range(int(self.ranks.min(first)), len(rhs))

@@ -1,0 +1,62 @@
+"""The preconditioner of the reduced Hessian: the inverse of the controls' own Hessian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..algebra.blocks import Blocks, Structure
+from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.vectors import EPS, Array
+from ..kkt.control_hessian import ControlHessian
+from ..options import Options
+from .state import StepInverse
+
+LOOSE = 1e-2  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
+
+
+def control_inverse(
+    structure: Structure, blocks: Blocks, free: Array, prefix: str
+) -> Callable[[Array], Array]:
+    """It is positive on the ``free`` controls, even if ``L_uu`` is not, and zero on the others."""
+    ranks, lift, L = structure.ranks, structure.lift, blocks.Luu
+    if not lift.is_zero:
+        L = L + Diagonal(ranks, abs(lift).mult_transpose(np.abs(blocks.Lyy.diagonal())))
+    own = ControlHessian(L, free, structure.dimension)
+    sizes = np.abs(own.diagonal)
+    weights = free / np.where(sizes > 0, sizes, ranks.max(sizes) or 1.0)
+    if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
+        return partial(np.multiply, weights)
+    if own.is_mass_like:
+        return partial(_conjugate_gradients, L, weights)
+    # A seminorm is singular. The shift stands for what the state adds to the constants' curvature.
+    smoothest = ranks.count(free) ** (-2 / structure.dimension)
+    shifted = L + Diagonal(ranks, max(LOOSE * smoothest, EPS**0.5) * sizes)
+    parameters = {"step_pc_type": "gamg", "step_ksp_type": "cg"} if structure.state_solvers else {}
+    inverse = StepInverse(shifted, free, Options(parameters, prefix + "controls_"), pivot=False)
+
+    def solve(residual: Array) -> Array:
+        step = inverse(residual, False, LOOSE)
+        return step if ranks.dot(step, residual) > 0 else weights * residual
+
+    return solve
+
+
+def _conjugate_gradients(L: Matrix, weights: Array, rhs: Array) -> Array:
+    """With the diagonal ``weights`` as preconditioner, a mass matrix needs only a few steps."""
+    dot = L.ranks.dot
+    x = np.zeros(rhs.size)
+    residual = rhs.copy()
+    direction = weights * residual
+    first = square = dot(residual, direction)
+    while square > LOOSE**2 * first:
+        image = L @ direction
+        if not (curvature := dot(direction, image)) > 0:
+            return weights * rhs
+        x += square / curvature * direction
+        residual -= square / curvature * image
+        before, square = square, dot(weights * residual, residual)
+        direction = weights * residual + square / before * direction
+    return x
