@@ -25,7 +25,7 @@ pytestmark = pytest.mark.mpi
 
 
 def smoother(problem):
-    return type(Level.of(problem)._system[1]._core.inverse)
+    return type(Level.of(problem)._system[1].route.core.inverse)
 
 
 def stretched():
@@ -169,7 +169,7 @@ def test_coarse_operators_are_galerkin_whether_inherited_or_not(rough, monkeypat
     problem = poisson(unit_square(128), 1e-5, upper_bound, pde=pde)
     ocp.solve(problem)
     assert set(verdicts) == {not rough}
-    grids = Level.of(problem)._system[1]._core.routes.grids
+    grids = Level.of(problem)._system[1].route.core.routes.grids
     for (fine, coarse), P, held in zip(
         pairwise(grids.latest), grids.prolongations, grids.held[1:], strict=True
     ):

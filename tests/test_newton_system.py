@@ -5,16 +5,20 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from firedrake import COMM_WORLD
-from hypothesis import given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import ocp
+from ocp.linalg import choice
 from ocp.linalg.algebra.blocks import Blocks, RankOne, Structure
-from ocp.linalg.algebra.matrices import Matrix, Sparse
+from ocp.linalg.algebra.matrices import Diagonal, Matrix, Sparse
 from ocp.linalg.algebra.vectors import Layout, Ranks
 from ocp.linalg.direct import memory, mumps
 from ocp.linalg.direct.singular import is_singular
-from ocp.linalg.kkt.system import NewtonSystem
+from ocp.linalg.kkt.shell import ScaledPreconditioner
+from ocp.linalg.reduced.costs import Costs
+from ocp.linalg.reduced.iteration import Preconditioner
+from ocp.linalg.system import NewtonSystem
 
 pytestmark = pytest.mark.mpi
 RANKS = Ranks(COMM_WORLD)
@@ -91,6 +95,84 @@ def test_left_and_right_null_spaces_may_differ(seed, nullity, disjoint, owner, c
     assert RANKS.norm(structure.orthogonal(W[own, 0], transpose=True)) < 1e-12
 
 
+ROUTES = {"mumps": {}, "reduced CG": {"ksp_type": "cg"}, "dense reduced Hessian": {}}
+
+
+def on_route(route, monkeypatch):
+    if route == "dense reduced Hessian":
+        monkeypatch.setattr(choice.Situation, "suits_multigrid", lambda _: False)
+        monkeypatch.setattr(choice, "NEGLIGIBLE", 0.0)
+        monkeypatch.setattr(Costs, "reduced", lambda *_: 0.0)
+    return ROUTES[route]
+
+
+def drawn_blocks(rng, n):
+    A = rng.normal(size=(n, n)) + n * np.eye(n)
+    root = rng.normal(size=(n, n))
+    return A, n * rng.normal(size=(n, n)), root @ root.T / n, np.eye(n)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@settings(max_examples=15, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@given(seed=st.integers(0, 10**6), owner=st.sampled_from([None, 0, 1]))
+def test_a_sequence_of_matrices_agrees_with_dense_algebra(route, monkeypatch, seed, owner):
+    """Penalties, held controls and rank-one terms of either sign change, but not the equation."""
+    n, rng = 10, np.random.default_rng(seed)
+    own, (A, B, H, L) = share(n, owner), drawn_blocks(rng, n)
+    system = newton_system(A, B, H, L, own, on_route(route, monkeypatch))
+    blocks, Z = system._situation.blocks, np.vstack([-np.linalg.solve(A, B), np.eye(n)])
+    for _ in range(5):
+        free, move, rhs = rng.random(n) < 0.85, rng.normal(size=n), rng.normal(size=3 * n)
+        Dy = rng.choice([0, 1e4, -3], n, p=[0.7, 0.25, 0.05])
+        vectors = rng.normal(size=(2, 3 * n)) * (np.arange(3 * n) < 2 * n)
+        weights = rng.choice([-0.3, -1e-3, 1e3], 2)
+        terms = [RankOne(w, owned(v, own)) for w, v in zip(weights, vectors, strict=True)]
+        K = np.block([[H + np.diag(Dy), 0 * H, A.T], [0 * H, L, B.T], [A, B, 0 * H]])
+        K += vectors.T * weights @ vectors
+        convex = np.linalg.eigvalsh(Z[:, free].T @ K[: 2 * n, : 2 * n] @ Z[:, free])[0] > 0
+        unknown = np.concatenate([np.ones(n, bool), free, np.ones(n, bool)])
+        expected = np.tile(move, 3) * ~unknown
+        expected[unknown] = np.linalg.solve(K[unknown][:, unknown], (rhs - K @ expected)[unknown])
+
+        system.factor(blocks, free[own], Diagonal(RANKS, Dy[own]), terms=terms)
+        found = system.solve(owned(rhs, own), 1e-11, move[own])
+        assert system.name == route and system.convex() == convex
+        assert system.inertia_is_exact == (route != "reduced CG")
+        if convex or system.inertia_is_exact:
+            assert RANKS.norm(found - owned(expected, own)) < 1e-6 * np.linalg.norm(expected)
+
+
+def test_negative_curvature_ends_cg_with_a_step_of_descent():
+    own, (A, B, H, L) = share(10), drawn_blocks(np.random.default_rng(0), 10)
+    system = newton_system(A, B, H - np.eye(10), L, own, {"ksp_type": "cg"})
+    rhs = system.layout.join(u=1.0 + own)
+    assert system.convex()
+    d = system.solve(rhs)
+    assert not system.convex() and RANKS.dot(d, rhs) > 0
+
+
+def test_lu_has_no_inertia():
+    system = newton_system(*drawn_blocks(np.random.default_rng(0), 6), share(6), {"pc_type": "lu"})
+    assert system.exact and not system.inertia_is_exact
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_an_exception_in_a_callback_arrives_as_itself(route, monkeypatch):
+    blocks = drawn_blocks(np.random.default_rng(0), 6)
+    system = newton_system(*blocks, share(6), on_route(route, monkeypatch))
+    rhs = np.ones(system.layout.size)
+    expected = system.solve(rhs)
+
+    def fail(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ScaledPreconditioner, "apply", fail)
+        patch.setattr(Preconditioner, "apply", fail)
+        system.solve(rhs)
+    assert system.solve(rhs) == pytest.approx(expected)
+
+
 def test_a_large_operator_that_conserves_mass_is_singular():
     """Its columns sum to zero, but not its rows."""
     drift = sp.eye_array(6400, k=1) + laplacian(80)
@@ -133,7 +215,7 @@ def test_mumps_gets_more_work_space_when_it_runs_short(kind, slack, monkeypatch)
     options = {"pc_type": kind, "mat_mumps_icntl_14": slack, "mat_mumps_cntl_1": 0.5}
     system = delaying_system(options)
     known = RANKS.random(system.layout.size)
-    found = system.solve(system.multiply(known))
+    found = system.solve(system.route.multiply(known))
     assert -9 in seen and system.name == "mumps"
     assert RANKS.norm(found - known) < 1e-6 * RANKS.norm(known)
 

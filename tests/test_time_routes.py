@@ -12,9 +12,9 @@ from ocp.discrete.time.model import TimeModel
 from ocp.io.problem_file import ProblemFile
 from ocp.linalg.algebra.matrices import Diagonal
 from ocp.linalg.kkt.settling import Settling
-from ocp.linalg.time import cycle, reduced
+from ocp.linalg.system import NewtonSystem
+from ocp.linalg.time import cycle
 from ocp.linalg.time.matrices import Stepwise
-from ocp.linalg.time.system import TimeSystem
 from ocp.solvers.core.state_equation import StateEquation
 
 MULTIGRID, CG, MUMPS = {"pc_type": "mg"}, {"ksp_type": "cg"}, {"pc_type": "cholesky"}
@@ -77,13 +77,12 @@ def test_few_controls_spare_the_factorisation_of_all_steps():
         )
         for parameters in (None, MUMPS)
     )
-    assert routes(default) == {"reduced CG"}
+    assert routes(default) == {"dense reduced Hessian"}
     assert default.objective == pytest.approx(direct.objective, rel=1e-9)
 
 
-def test_a_factorisation_takes_over_from_conjugate_gradients(monkeypatch):
-    monkeypatch.setattr(reduced, "MOST_STEPS", 1)
-    result = solved("heat", hierarchy()[0], 4, CG)
+def test_a_factorisation_takes_over_from_conjugate_gradients():
+    result = solved("heat", hierarchy()[0], 4, CG | {"ksp_max_it": 1})
     assert routes(result) == {"mumps (fallback)"}
     assert result.objective == pytest.approx(solved("heat", hierarchy()[0], 4, MUMPS).objective)
 
@@ -135,7 +134,7 @@ def test_multigrid_serves_a_stiff_penalty_where_the_control_is_held():
     stiff = Diagonal(ranks, gamma * model.box.mass * (np.hypot(x1 - 15 / 32, x2 - 0.5) < 0.01))
     free, rhs, found = x1 > 0.49, layout.join(y=model.box.mass), []
     for parameters in (MUMPS, MULTIGRID):
-        system = TimeSystem(model.structure, parameters, None)
+        system = NewtonSystem(model.structure, parameters, None)
         system.factor(blocks, free, stiff)
         found.append(system.solve(rhs, 1e-6)[layout.u])
     assert system.name == "multigrid in space" and system.iterations <= 20
@@ -157,6 +156,6 @@ def test_a_nonlinear_state_is_found_without_the_factors_of_all_steps(monkeypatch
     )
     (model := TimeModel(problem)).refresh()
     monkeypatch.delattr(StateEquation, "factor")
-    equation = StateEquation(model, TimeSystem(model.structure, None, None))
+    equation = StateEquation(model, NewtonSystem(model.structure, None, None))
     z = equation.solve(start := model.read())
     assert equation.norm(model.equation(z)) < 1e-11 * equation.norm(model.equation(start))

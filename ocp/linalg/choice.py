@@ -1,4 +1,4 @@
-"""Which route solves a Newton system: the first row of ``TABLE`` that applies and has not failed."""
+"""Which route solves a Newton system: the first in ``TABLE`` that applies and has not failed."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from .options import Options
 from .reduced.costs import NEGLIGIBLE, Costs
 from .reduced.route import ReducedSpace
 from .reduced.state import StateInverse
+from .reduced.two_level import TwoLevel
 from .time import multigrid as in_time
 from .time.cylinder import Cylinder
 
@@ -69,6 +70,12 @@ class Situation:
 
     def has_state_solver(self) -> bool:
         return self.structure.state_solvers is not None
+
+    def suits_two_levels(self) -> bool:
+        """A few controls need fewer solves in the reduced space, whose directions last."""
+        stationary = not isinstance(self.structure, Cylinder)
+        many = self.controls > self.costs.expected_products
+        return self.has_state_solver() and stationary and many and not self.direct
 
     def can_reduce(self) -> bool:
         """A factorisation of ``A`` can leave out only rows and columns of the same entries."""
@@ -125,6 +132,10 @@ def multigrid_in_space(s: Situation) -> Route:
     )
 
 
+def two_level(s: Situation) -> Route:
+    return TwoLevel(s.structure, s.options, s.invert)
+
+
 def reduced(s: Situation) -> Route:
     return ReducedSpace(s.structure, s.options, s.costs, s.invert)
 
@@ -138,6 +149,7 @@ class Row(NamedTuple):
 TABLE = (
     Row(Situation.asks_for_a_pc, factorisation, "pc_type asks for it"),
     Row(Situation.asks_for_cg, reduced, "ksp_type asks for it"),
+    Row(Situation.suits_two_levels, two_level, "state_parameters are given"),
     Row(Situation.has_state_solver, reduced, "state_parameters are given"),
     Row(Situation.suits_multigrid, multigrid, "multigrid suits the equation"),
     Row(Situation.suits_multigrid_in_space, multigrid_in_space, "multigrid suits the Hessian"),

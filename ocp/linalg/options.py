@@ -38,6 +38,10 @@ class Options:
         }
         return Options(observers | self._under("fallback_"), self.prefix + "fallback_")
 
+    def part(self, start: str) -> Options:
+        """The options under ``start``."""
+        return Options(self._under(start), self.prefix + start)
+
     def _under(self, start: str) -> dict[str, object]:
         items = self._parameters.items()
         return {key.removeprefix(start): value for key, value in items if key.startswith(start)}

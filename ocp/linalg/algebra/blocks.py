@@ -31,7 +31,7 @@ class Blocks:
     Lyy: Matrix
     Lyu: Matrix
     Luu: Matrix
-    terms: tuple[RankOne, ...] = ()
+    terms: tuple[RankOne, ...] = field(default=(), kw_only=True)
 
     def plus(self, Dy: Matrix | None, Du: Array | None, terms: Sequence[RankOne] = ()) -> Blocks:
         """With ``Dy`` added to ``Lyy``, the diagonal ``Du`` to ``Luu``, and further terms."""
@@ -94,6 +94,7 @@ class Structure:
     elliptic: bool = False  # one continuous Lagrange field, which multigrid can treat
     prolongations: Callable[[], Iterable[Sparse]] = tuple  # finest first
     control_prolongations: Callable[[], Iterable[Matrix]] = tuple  # of all controls together
+    state_prolongations: Callable[[], Iterable[Matrix]] = tuple  # of all its fields together
     rigid_modes: Callable[[], list[Array]] = list
     inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
     spread: bool = False  # some other control reaches so many states that B L⁻¹ Bᵀ is dense

@@ -12,9 +12,7 @@ from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import EPS, Array
 from ..kkt.control_hessian import ControlHessian
 from ..options import Options
-from .state import StepInverse
-
-LOOSE = 1e-2  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
+from .state import LOOSE, StepInverse
 
 
 def control_inverse(
@@ -30,7 +28,7 @@ def control_inverse(
     if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
         return partial(np.multiply, weights)
     if own.is_mass_like:
-        return partial(_conjugate_gradients, L, weights)
+        return partial(conjugate_gradients, L, weights, LOOSE)
     # A seminorm is singular. The shift stands for what the state adds to the constants' curvature.
     smoothest = ranks.count(free) ** (-2 / structure.dimension)
     shifted = L + Diagonal(ranks, max(LOOSE * smoothest, EPS**0.5) * sizes)
@@ -44,14 +42,14 @@ def control_inverse(
     return solve
 
 
-def _conjugate_gradients(L: Matrix, weights: Array, rhs: Array) -> Array:
+def conjugate_gradients(L: Matrix, weights: Array, rtol: float, rhs: Array) -> Array:
     """With the diagonal ``weights`` as preconditioner, a mass matrix needs only a few steps."""
     dot = L.ranks.dot
     x = np.zeros(rhs.size)
     residual = rhs.copy()
     direction = weights * residual
     first = square = dot(residual, direction)
-    while square > LOOSE**2 * first:
+    while square > rtol**2 * first:
         image = L @ direction
         if not (curvature := dot(direction, image)) > 0:
             return weights * rhs

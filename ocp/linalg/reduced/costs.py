@@ -31,21 +31,28 @@ def _fill(unknowns: float, width: float, separator: float, dimension: int) -> fl
 
 
 class Costs:
-    """For the state operator ``A``, in ``cases`` independent runs of ``steps`` steps each."""
+    """For the state operator ``A``, in ``cases`` independent runs of ``steps`` steps each.
+
+    With a ``share``, it is for a coarser mesh that has so much of the nodes.
+    """
 
     expected_products = 50  # in a Newton step; with fewer, a small gain would cost the inertia
 
-    def __init__(self, structure: Structure, A: Matrix, steps: int, cases: int) -> None:
+    def __init__(
+        self, structure: Structure, A: Matrix, steps: int, cases: int, share: float = 1.0
+    ) -> None:
         self.structure = structure
         self.ranks = ranks = structure.ranks
         step, block = structure.in_space(A)
         dimension = structure.dimension
         nodes = max(ranks.sum(step.layout.states), 1.0)
         width = ranks.sum(block.count) / nodes if isinstance(block, Sparse) else 1.0
+        nodes *= share
         separator = nodes ** (1 - 1 / dimension) * width ** (1 / dimension)
         columns = steps * cases
         self.state_route = "time stepping" if steps > 1 else "mumps"
         self.states = nodes * columns
+        self._entries = self.states * width
         self._sweep = columns * ENTRY * _fill(nodes, width, separator, dimension)
         self.product = 2 * (columns * CALL + self._sweep)  # with the reduced Hessian
         one_step = SET_UP * nodes * width + DISSECTION * _operations(nodes, separator, dimension)
@@ -63,6 +70,11 @@ class Costs:
         """The time of factorising the Newton matrix; infinite if that is ruled out."""
         needed, free = tightest(self.ranks.comm, self._bytes / self.ranks.comm.size)
         return self.direct if needed < free and not self.structure.state_solvers else np.inf
+
+    @property
+    def affordable(self) -> float:
+        """The time that a coarse level may take in each Newton step: about that of a state solve."""
+        return max(SET_UP * self._entries / 4, NEGLIGIBLE)
 
     def dense(self, controls: int) -> float:
         """The time of forming and factorising the reduced Hessian of so many controls."""

@@ -53,7 +53,7 @@ class Growing:
         """The step in the subspace for the controls' ``residual``; None if that is empty."""
         if self._factor is None:
             self._restart()
-        if not len(self.subspace):
+        if self._factor is None or not len(self.subspace):
             return None
         rhs = self.subspace.products(residual, self.subspace.layout.u)
         factors = scipy.linalg.cho_solve((self._factor.T, False), rhs, check_finite=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..errors import LinearSolveError
 from ..options import Options
 
 TIGHT = 1e-10  # of a solve that stands for an exact one; a stiff penalty magnifies its error
+LOOSE = 1e-2  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
 SMALL = 20_000  # unknowns up to which PETSc's own LU solves several times faster than MUMPS
 
 
@@ -76,7 +78,8 @@ class StepInverse:
     def _many(self, columns: Array, transpose: bool) -> Array:
         arrays = np.asfortranarray(columns), np.empty(columns.shape, order="F")
         sizes = (len(columns), None), (None, columns.shape[1])
-        mats = [PETSc.Mat().createDense(sizes, array=a.T, comm=self.ranks.comm) for a in arrays]
+        flat = (array.ravel(order="F") for array in arrays)
+        mats = [PETSc.Mat().createDense(sizes, array=a, comm=self.ranks.comm) for a in flat]
         (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*mats)
         for mat in mats:
             mat.destroy()
@@ -94,16 +97,24 @@ class Refined:
         self.keep = keep
         self.solver = solver
 
+    @cached_property
+    def _symmetric(self) -> bool:
+        """Then one solver serves both ways, which halves its memory and its set-up."""
+        return self.matrix.is_symmetric()
+
     def __call__(self, rhs: Array, transpose: bool = False, rtol: float = TIGHT) -> Array:
         if rhs.ndim == 2:
             return np.column_stack([self(column, transpose, rtol) for column in rhs.T])
         norm = self.matrix.ranks.norm
+        transpose = transpose and not self._symmetric
         product = self.matrix.mult_transpose if transpose else self.matrix.mult
         x = np.zeros(rhs.size)
         residual = rhs * self.keep
         first = size = norm(residual)
         while size > rtol * first:
-            x += size * self.solver(residual / size, transpose, rtol * first / size / 2)
+            x += size * self.solver(residual / size, transpose, min(rtol * first / size, LOOSE))
+            if rtol >= LOOSE:
+                break
             residual = (rhs - product(x)) * self.keep
             before, size = size, norm(residual)
             if before / 2 < size <= EPS**0.5 * norm(abs(self.matrix) @ np.abs(x)):  # rounding

@@ -28,6 +28,8 @@ class Subspace:
         self.gram = np.zeros((0, 0))
         self._storage = np.empty((0, layout.x.stop))
         self._terms: Sequence[RankOne] = ()
+        # Of the last Hessian: its diagonal, the rest's product with a probe, and that one's error.
+        self._diagonal = self._couplings = self._rounding = np.zeros(0)
 
     def __len__(self) -> int:
         return len(self.gram)

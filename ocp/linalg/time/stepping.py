@@ -82,4 +82,4 @@ class Stepping:
     def _loaded(self, rhs: Array) -> range:
         """The steps from the first with a right side on. Before it the solution is zero."""
         first = next((k for k, values in enumerate(rhs) if values.any()), len(rhs))
-        return range(int(self.ranks.min(first)), len(rhs))
+        return range(int(self.ranks.min(float(first))), len(rhs))

@@ -1,0 +1,138 @@
+"""FGMRES on the whole Newton matrix, for a state solver that iterates.
+
+Its preconditioner is a coarse correction, one loose solve each with ``A``, ``Aᵀ`` and the controls'
+Hessian, and the coarse correction again. See Draganescu and Soane, arXiv:1110.5281.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..algebra.blocks import Blocks, Structure
+from ..algebra.matrices import Matrix
+from ..algebra.memo import Memo
+from ..algebra.units import Units
+from ..algebra.vectors import Array, RightSide, fresh
+from ..errors import NotFinite, TooHard
+from ..kkt.krylov import Iteration
+from ..kkt.shell import Scaling
+from ..options import Options
+from .coarse import CoarseLevel
+from .controls import control_inverse
+from .hessian import ReducedHessian
+from .state import LOOSE, StateInverse
+
+
+class TwoLevel:
+    """A ``Route``. Without a hierarchy it has no coarse level, and needs more steps."""
+
+    exact = inertia_is_exact = False
+
+    def __init__(
+        self, structure: Structure, options: Options, invert: Callable[[Matrix], StateInverse]
+    ) -> None:
+        self.structure = structure
+        self.ranks, self.layout = structure.ranks, structure.layout
+        self.options = options
+        self.iterations = 0
+        self._invert = invert
+        self._iteration = Iteration(self.ranks, self, options, "fgmres")
+        self._remember = Memo()
+        self._coarse: CoarseLevel | None = None
+
+    @property
+    def name(self) -> str:
+        return "state solver with a coarse level" if self._coarse else "state solver"
+
+    def reset(self) -> None:
+        """Nothing of a solve lasts."""
+
+    def release(self) -> None:
+        vars(self).pop("_hessian", None)
+
+    def convex(self) -> bool:
+        return self._coarse is None or self._coarse.system.convex()
+
+    def _units(self, blocks: Blocks) -> Units:
+        keep = ~self.structure.dirichlet
+        size = self.ranks.sum(np.abs(blocks.A.diagonal())) / self.ranks.sum(keep.size) or 1.0
+        return Units.of(blocks, self.structure, keep, size)
+
+    def factor(self, blocks: Blocks, free: Array, direct: bool) -> None:
+        structure, layout = self.structure, self.layout
+        self.release()
+        self._hessian = ReducedHessian(structure, blocks, self._invert(blocks.A))
+        self._free = free
+        self._control_inverse = control_inverse(structure, blocks, free, self.options.prefix)
+        units = self._remember("units", blocks.A, lambda: self._units(blocks))
+        self.unit = Scaling(
+            [units.state, units.control(blocks.Luu.diagonal()), units.adjoint],
+            [layout.states, layout.controls, layout.states],
+        )
+        options = self.options.part("coarse_")
+        self._coarse = self._remember(
+            "coarse", structure, lambda: CoarseLevel.below(structure, blocks.A, options)
+        )
+        if self._coarse:
+            self._coarse.factor(blocks, free)
+
+    def _reduced(self, residual: Array) -> Array:
+        """In place, without the parts that no step is to remove."""
+        structure, layout = self.structure, self.layout
+        structure.reduce(residual)
+        residual[layout.u] *= self._free
+        residual[layout.y] = structure.orthogonal(residual[layout.y])
+        residual[layout.p] = structure.orthogonal(residual[layout.p], transpose=True)
+        return residual
+
+    def multiply(self, d: Array) -> Array:
+        return self._reduced(
+            self._hessian.blocks.apply(self.layout, self.structure.extend(d.copy()))
+        )
+
+    def _corrected(self, residual: Array) -> Array:
+        assert self._coarse is not None
+        structure, layout = self.structure, self.layout
+        d = self._coarse.correction(residual)
+        d[layout.y] = structure.orthogonal(d[layout.y])
+        d[layout.p] = structure.orthogonal(d[layout.p], transpose=True)
+        return d
+
+    def _smoothed(self, residual: Array) -> Array:
+        """Block Gauss–Seidel: the state, the adjoint, and then the controls."""
+        layout, hessian = self.layout, self._hessian
+        d = layout.join(hessian.inverse.forward(residual[layout.p], LOOSE))
+        rest = residual - hessian.blocks.hessian(layout, d)
+        gradient, d[layout.p] = hessian.through_adjoint(rest, LOOSE)
+        d[layout.u] = self._control_inverse(gradient * self._free)
+        return d
+
+    def precondition(self, residual: Array) -> Array:
+        if self._coarse is None:
+            return self._smoothed(residual)
+        d = self._corrected(residual)
+        d += self._smoothed(residual - self.multiply(d))
+        d += self._corrected(residual - self.multiply(d))
+        return d
+
+    def solve(self, source: RightSide, rtol: float, move: Array | None) -> Array:
+        structure, layout = self.structure, self.layout
+        rhs = fresh(source)
+        moved = layout.join(u=0.0 if move is None else np.where(self._free, 0.0, move))
+        if move is not None:
+            self._hessian.blocks.apply(layout, structure.extend(-moved), rhs)
+        if not np.isfinite(self.ranks.sum(self._reduced(rhs))):
+            raise NotFinite("the residual is not finite")
+        d = self._iteration.solve(rhs, rtol, exact=False)
+        self.iterations += self._iteration.count
+        if d is None:
+            raise TooHard("the iteration with loose state solves does not converge")
+        return structure.extend(d + moved)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"inverse: {self.name}\n")
+        if self._coarse:
+            self._coarse.system.view(viewer)
