@@ -223,4 +223,4 @@ def test_mumps_gets_more_work_space_when_it_runs_short(kind, slack, monkeypatch)
 def test_a_factorisation_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "free_on_machine", lambda: 1e5)
     with pytest.raises(ocp.ProblemError, match=r"3,200 unknowns.*needs about .* GB.*coarser mesh"):
-        delaying_system({})
+        delaying_system({"pc_type": "cholesky"})

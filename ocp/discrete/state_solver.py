@@ -123,6 +123,7 @@ class _Solver:
 
     def __init__(self, owner: StateSolver, transpose: bool, number: int) -> None:
         self.number = number
+        self.ranks = owner.ranks
         problem, space = owner.problem, owner.space
         originals = [*owner.sources, owner.slope]
         self.copies = [_like(source) for source in originals]
@@ -136,7 +137,7 @@ class _Solver:
             fd.LinearVariationalProblem(
                 fd.adjoint(form) if transpose else form, self.b, self.x, owner.bcs
             ),
-            solver_parameters=owner.parameters | {"snes_lag_jacobian_persists": True},
+            solver_parameters=owner.parameters,
             options_prefix=PREFIX,
             nullspace=right,
             transpose_nullspace=left,
@@ -150,7 +151,7 @@ class _Solver:
                 copy.assign(own.reshape(copy.ufl_shape))
             else:
                 write(copy, own)
-        self.solver.snes.setLagJacobian(-2)  # assemble and set up once, at the next solve
+        self.ranks.native("renew_jacobian", self.solver.snes)
 
     def solve(self, rhs: Array, rtol: float) -> Array:
         write(self.b, rhs)

@@ -73,7 +73,7 @@ class Costs:
 
     @property
     def affordable(self) -> float:
-        """The time that a coarse level may take in each Newton step: about that of a state solve."""
+        """The time for a coarse level in each Newton step: about that of a state solve."""
         return max(SET_UP * self._entries / 4, NEGLIGIBLE)
 
     def dense(self, controls: int) -> float:
