@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import os
-import socket
 from collections.abc import Callable
-from contextlib import suppress
 from fractions import Fraction
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +13,7 @@ from petsc4py import PETSc
 
 from ..errors import ProblemError
 from ..linalg.algebra.vectors import Array, Ranks
+from ..linalg.direct import memory
 from ..upstream import Space, hierarchy_of, made_as_sphere
 from . import transfer
 from .fields import read, write
@@ -36,17 +33,9 @@ def cell_count(mesh: fd.MeshGeometry) -> int:
 
 
 def check_memory(comm: MPI.Comm, cells: float, what: str) -> None:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
-    total = sum(dict(comm.allgather((socket.gethostname(), memory))).values())
-    if cells * BYTES_PER_CELL > total:
-        raise ProblemError(
-            f"{what} has about {cells:.1e} cells and needs at least "
-            f"{cells * BYTES_PER_CELL / 1e9:.3g} GB of memory, but there are {total / 1e9:.3g} GB; "
-            "choose a smaller size, or run on more machines"
-        )
+    needed = BYTES_PER_CELL * cells / comm.size
+    remedy = "Choose a smaller size, or run on more machines"
+    memory.require(comm, needed, f"{what}, with about {cells:.1e} cells,", remedy)
 
 
 def refined(

@@ -152,14 +152,14 @@ def inject(values: Array, fine: Space) -> Array:
     for part, span in zip(fine, spans(fine), strict=True):
         cache = upstream.mesh_cache(part.mesh(), "injection")
         if (key := part.ufl_element()) not in cache:
-            sharp = _known(part).mapped(_sharpened).prune(1e-14)
-            sums = sharp.mult_transpose(np.ones(sharp.shape[0]))
-            cache[key] = sharp.scaled(right=1 / np.where(sums > 0, sums, 1.0))
+            nearest = _known(part).mapped(_largest_only).prune(1e-14)
+            sums = nearest.mult_transpose(np.ones(nearest.shape[0]))
+            cache[key] = nearest.scaled(right=1 / np.where(sums > 0, sums, 1.0))
         parts.append(cache[key].mult_transpose(values[span]))
     return np.concatenate(parts)
 
 
-def _sharpened(weights: Array) -> Array:
+def _largest_only(weights: Array) -> Array:
     """The 64th power of the positive weights, which leaves little but each column's largest."""
     weights = np.maximum(weights, 0)
     for _ in range(6):

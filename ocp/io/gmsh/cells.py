@@ -108,7 +108,8 @@ class _NodeTable:
             raise Refusal(f"is damaged: two nodes have the tag {tags[clash][0]}; {EXPORT}")
 
     def known(self, tags: Integers) -> NDArray[np.bool_]:
-        return np.isin(tags, self._tags)
+        """By bisection, so that a short list costs no pass over all nodes."""
+        return np.searchsorted(self._tags, tags) < np.searchsorted(self._tags, tags, side="right")
 
     def rows(self, tags: Integers) -> Integers:
         if not (known := self.known(tags)).all():

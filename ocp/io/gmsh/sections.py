@@ -65,8 +65,9 @@ def format_of(data: bytes) -> Format:
 
 def sections(data: bytes) -> Iterator[tuple[str, bytes]]:
     """The name and body of each ``$Name … $EndName``. Like Gmsh, skip any text between them."""
-    opening, position = re.compile(rb"(?:\A|(?<=[\r\n]))[ \t]*\$(\w*)[^\r\n]*[\r\n]?"), 0
-    while found := opening.search(data, position):
+    position = 0
+    heading = re.compile(rb"(?:\A|(?<=[\r\n]))[ \t]*\$(\w*)[^\r\n]*[\r\n]?")
+    while found := heading.search(data, position):
         name = found[1].decode()
         if name.startswith("End"):
             raise Refusal(f"is damaged: it has ${name} but no ${name[3:]} before it; {EXPORT}")

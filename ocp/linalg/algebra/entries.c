@@ -25,7 +25,7 @@ static PetscErrorCode parts(Mat mat, Parts *p) {
 }
 
 /* Where the values of the two blocks are, and how many there are. */
-PetscErrorCode stored_values(Mat mat, int64_t where[2], int64_t count[2]) {
+PetscErrorCode stored_values(Mat mat, int64_t *where, int64_t *count) {
   Parts p;
   PetscCall(parts(mat, &p));
   for (int b = 0; b < p.count; b++) where[b] = (int64_t)p.v[b], count[b] = p.i[b][p.rows];

@@ -6,33 +6,65 @@ import ctypes
 import os
 import resource
 import socket
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
-# A control group's quota, its statistics, and their entry for memory that cannot be reclaimed.
-CONTROL_GROUPS = (
-    ("memory.max", "memory.stat", "anon"),
-    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
-)
+from ..errors import TooLarge
+
+GIGABYTE = 1e9
+# For each version of control groups: the file of a group's limit, and the entry of its statistics
+# for memory that cannot be reclaimed.
+LIMITS = {"cgroup2": ("memory.max", "anon"), "cgroup": ("memory.limit_in_bytes", "total_rss")}
 
 
 def _entry(path: Path, name: str) -> int:
-    """The number after ``name`` in one of the kernel's tables."""
+    """The bytes after ``name`` in one of the kernel's tables."""
     words = path.read_text().split()
-    return int(words[words.index(name) + 1])
+    number, *unit = words[words.index(name) + 1 :][:2]
+    return int(number) * (1024 if unit == ["kB"] else 1)
+
+
+def _lines(path: str) -> list[str]:
+    try:
+        return Path(path).read_text().splitlines()
+    except OSError:
+        return []
+
+
+def _control_groups() -> Iterator[tuple[str, Path]]:
+    """The version and folder of this process's groups and all their ancestors; see cgroups(7)."""
+    own = dict.fromkeys(LIMITS, Path("/"))
+    for line in _lines("/proc/self/cgroup"):
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = Path(group)
+    # A container may see only the part of the tree below ``root``.
+    mounts = {("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")}
+    for line in _lines("/proc/self/mountinfo"):
+        place, _, system = line.partition(" - ")
+        root, folder = place.split()[3:][:2]
+        mounts.add((system.split()[0], root, folder))
+    for version, root, folder in mounts:
+        if version in own and own[version].is_relative_to(root):
+            inner = own[version].relative_to(root)
+            yield from ((version, folder / part) for part in (inner, *inner.parents))
 
 
 def free_on_machine() -> float:
     """The bytes that all ranks of this machine can still take between them."""
     free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(OSError, ValueError):
-        free = 1024 * _entry(Path("/proc/meminfo"), "MemAvailable:")
-    for quota, statistics, used in CONTROL_GROUPS:
-        with suppress(OSError, ValueError):
-            root = Path("/sys/fs/cgroup")
-            free = min(free, int((root / quota).read_text()) - _entry(root / statistics, used))
+        free = _entry(Path("/proc/meminfo"), "MemAvailable:")
+    for version, folder in _control_groups():
+        limit, used = LIMITS[version]
+        with suppress(OSError, ValueError):  # a group without a limit has no number
+            left = int((folder / limit).read_text())
+            with suppress(OSError, ValueError):
+                left -= _entry(folder / "memory.stat", used)
+            free = min(free, left)
     return max(free, 0)
 
 
@@ -41,7 +73,7 @@ def free_in_process() -> float:
     quota, _ = resource.getrlimit(resource.RLIMIT_AS)
     if quota != resource.RLIM_INFINITY:
         with suppress(OSError, ValueError):
-            return max(quota - 1024 * _entry(Path("/proc/self/status"), "VmSize:"), 0)
+            return max(quota - _entry(Path("/proc/self/status"), "VmSize:"), 0)
     return float("inf")
 
 
@@ -53,6 +85,17 @@ def tightest(comm: MPI.Comm, needed: float) -> tuple[float, float]:
         machines[host] = own + machines.get(host, (0.0, 0.0))[0], free
     processes = [(own, free) for _, own, _, free in reports]
     return max([*machines.values(), *processes], key=lambda pair: pair[0] / max(pair[1], 1.0))
+
+
+def require(comm: MPI.Comm, needed: float, what: str, remedy: str) -> float:
+    """Refuse ``what`` unless each rank can take its ``needed`` bytes; else how often they fit."""
+    needed, free = tightest(comm, needed)
+    if needed > free:
+        raise TooLarge(
+            f"{what} does not fit in memory: it needs about {needed / GIGABYTE:.3g} GB of memory "
+            f"or more, but {free / GIGABYTE:.3g} GB are free. {remedy}"
+        )
+    return free / max(needed, 1.0)
 
 
 def give_back() -> None:

@@ -12,6 +12,7 @@ from . import memory
 
 # Entries of MUMPS's arrays, by the numbers in its manual.
 SLACK = 14  # ICNTL: work space beyond the estimate, in per cent
+ON_DISK = 22  # ICNTL
 STATUS = 1  # INFOG
 NEGATIVE_PIVOTS = 12  # INFOG
 MEGABYTES = 15  # INFO: this rank's estimate after the analysis, with the slack
@@ -66,7 +67,7 @@ def set_up(ranks: Ranks, make: Callable[[], PETSc.PC], pc: PETSc.PC | None = Non
                 _analyse(ranks, pc, slack)
         pc.setUp()
         if status(pc) in OUT_OF_MEMORY:
-            raise _too_large(pc, "more memory than it could get")
+            raise TooLarge("{} does not fit in memory. {}".format(*_refusal(pc)))
         if status(pc) not in SHORT_OF_WORK_SPACE:
             return pc
         slack = max(4 * pc.getFactorMatrix().getMumpsIcntl(SLACK), DEFAULT_SLACK)
@@ -84,19 +85,20 @@ def _analyse(ranks: Ranks, pc: PETSc.PC, required: int | None) -> None:
     factor = pc.getFactorMatrix()
     slack = factor.getMumpsIcntl(SLACK)
     own = 1e6 * factor.getMumpsInfo(MEGABYTES) / (1 + slack / 100)
-    needed, free = memory.tightest(ranks.comm, own)
-    least = needed * (1 + (required or 0) / 100)
-    if least > free and not factor.getMumpsIcntl(22):  # unless the factors go to disk
-        raise _too_large(pc, f"about {least / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free")
-    affordable = int(100 * max(free / max(needed, 1.0) - 1, 0))
-    factor.setMumpsIcntl(SLACK, required or min(slack, affordable))
+    if required:
+        own *= 1 + required / 100
+    if not factor.getMumpsIcntl(ON_DISK):
+        room = memory.require(ranks.comm, own, *_refusal(pc))
+        slack = min(slack, int(100 * (room - 1)))
+    factor.setMumpsIcntl(SLACK, required or slack)
 
 
-def _too_large(pc: PETSc.PC, need: str) -> TooLarge:
+def _refusal(pc: PETSc.PC) -> tuple[str, str]:
+    """What does not fit, and the remedy."""
     unknowns = pc.getOperators()[1].getSize()[0]
-    return TooLarge(
-        f"the factorisation of a matrix with {unknowns:,} unknowns does not fit in memory: MUMPS "
-        f"needs {need}. Use a coarser mesh or more machines, or keep the factors on disk with "
-        f"-{pc.getOptionsPrefix() or ''}mat_mumps_icntl_22 1. Multigrid needs far less memory; "
-        "docs/parallel.md says which problems it takes"
+    return (
+        f"the factorisation of a matrix with {unknowns:,} unknowns",
+        "Use a coarser mesh or more machines, or keep the factors on disk with "
+        f"-{pc.getOptionsPrefix() or ''}mat_mumps_icntl_{ON_DISK} 1. Multigrid needs far less "
+        "memory; docs/parallel.md says which problems it takes",
     )

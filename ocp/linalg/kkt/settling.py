@@ -127,10 +127,10 @@ class Settling:
         x, u, moved = Pairs(ranks, size, ghosts), Pairs(ranks, size, ghosts), np.zeros(1)
         for part in rows:
             part.number_for(x)
-        addresses = np.array([part.addresses for part in rows])
+        struct = tuple(part.struct for part in rows)
         sweeps = [
             ranks.native.bind(
-                "sweep_bounded", addresses, size, band.data, backward, x.all, u.all, moved
+                "sweep_bounded", struct, size, band.data, backward, x.all, u.all, moved
             )
             for backward in (False, True)
         ]

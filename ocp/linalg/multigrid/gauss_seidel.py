@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from ..algebra.matrices import Matrix, Sparse
 from ..algebra.memo import Memo
+from ..algebra.native import Argument
 from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldPC
@@ -79,7 +80,7 @@ class _Level:
             if self.ranks.any(interface.size):
                 plan = [(interface.size, interface)] * INTERFACE_SWEEPS + plan
         bind = self.ranks.native.bind
-        P, b, x, coarse = self._prolongation.addresses, self.b, self.x.all, self.coarse.all
+        P, b, x, coarse = self._prolongation.struct, self.b, self.x.all, self.coarse.all
         self._forward, self._backward = (
             [bind("sweep", operator, *nodes, backward, b, x) for nodes in plan]
             for backward in (False, True)
@@ -87,8 +88,8 @@ class _Level:
         self._restrict = bind("restrict_residual", operator, self.size, P, b, x, coarse)
         self._correct = bind("add_correction", self.size, P, coarse, x)
 
-    def _operator(self, level: LevelBlocks, symmetric: bool) -> Array:
-        """A C struct Operator, whose arrays live until the next call. ``x`` gets its ghosts."""
+    def _operator(self, level: LevelBlocks, symmetric: bool) -> Argument:
+        """A C struct Operator. ``x`` gets its ghosts."""
         remember, A = self._remember, level.A
         rows = [
             remember("A", A, lambda: LocalRows(A)),
@@ -102,7 +103,7 @@ class _Level:
         for part in rows:
             part.number_for(self.x)
         diagonals = rows[0].diagonal, level.H.diagonal, level.C.diagonal
-        return np.append([part.addresses for part in rows], [d.ctypes.data for d in diagonals])
+        return *(part.struct for part in rows), *diagonals
 
     def _around(self, first: Array, second: Array | float = 0.0) -> Array:
         """Two rows: each node's sums of these over its neighbours, weighted by ``|A|``."""

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.matrices import Matrix, Sparse
+from ..algebra.native import Argument
 from ..algebra.vectors import Array, Ranks
 
 
@@ -45,15 +46,15 @@ class LocalRows:
 
     def __init__(self, matrix: Matrix | None, square: bool = True) -> None:
         self.diagonal = np.zeros(0)
-        self.addresses = np.zeros(3, np.int64)  # a C struct Rows
+        self.struct: Argument = (None, None, None)  # a C struct Rows
         self._columns = self._foreign = self._numbers = np.zeros(0, PETSc.IntType)
         if isinstance(matrix, Sparse):
             self.diagonal = matrix.diagonal() if square else self.diagonal
-            self._arrays = pointers, columns, _ = matrix.empty_csr()
+            self.struct = pointers, columns, values = matrix.empty_csr()
             apart = self.diagonal if square else None
-            matrix.ranks.native("local_rows", matrix.mat, apart, *self._arrays)
-            self.addresses[:] = [array.ctypes.data for array in self._arrays]
-            self._columns, self._foreign = columns, np.flatnonzero(columns[: pointers[-1]] < 0)
+            matrix.ranks.native("local_rows", matrix.mat, apart, pointers, columns, values)
+            self._columns = columns
+            self._foreign = np.flatnonzero(columns[: pointers[-1]] < 0)
             self._numbers = -1 - columns[self._foreign]
         self.ghosts = np.unique(self._numbers)
 

@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.native import Argument
 from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldPC
@@ -54,13 +55,13 @@ class _Level:
         self.nodes = K.ranks.sum(mass.size)
 
     def update(self, h: Array, c: Array) -> None:
-        self._arrays: tuple[Array, ...] = ()  # the old ones' memory goes first
+        self._struct: Argument = ()  # the old ones' memory goes first
         d, mass = self._diagonals
         answer = self.ranks.sum(c / (1 + h * c / d[:, None] ** 2))  # stiff nodes give none
         least = DAMPING * mass * answer / (self.shape[1] * self.ranks.sum(mass) or 1.0)
-        self._arrays = d, mass, least, h, c, np.empty(self.shape), np.empty(self.shape)
-        addresses = [part.addresses for part in self._rows], [a.ctypes.data for a in self._arrays]
-        self._struct = np.append(*addresses)  # a C struct Parabolic
+        factors = np.empty(self.shape), np.empty(self.shape)
+        rows = (part.struct for part in self._rows)
+        self._struct = *rows, d, mass, least, h, c, *factors  # a C struct Parabolic
         self.ranks.native("history_factor", self._struct, *self.shape)
         self._plan = [self._whole] * SWEEPS
         if self.ranks.any(stiff := h * np.maximum(c, least[:, None]) > d[:, None] ** 2):
@@ -76,7 +77,7 @@ class _Level:
         shape = self.up.halo.size, self.shape[1]
         coarse = [Histories(self.up.halo, np.zeros(shape)) for _ in x]
         structs = [part.struct for part in (y.share(), p.share(), *coarse)]
-        P = self.up.local.addresses
+        P = self.up.local.struct
         self.ranks.native("history_restrict", self._struct, P, *rhs, *structs, self._work)
         corrections = [np.zeros(shape) for _ in x]
         below([part.collect() for part in coarse], corrections)

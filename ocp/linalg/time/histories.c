@@ -11,23 +11,34 @@ INLINE double *history(Histories x, int64_t node) {
   return node < x.count ? x.own + node * x.steps : x.ghosts + (node - x.count) * x.steps;
 }
 
+#define AT_ONCE 32 /* entries of a row; that of a control in time has one for each node */
+
 /* The steps from `first` to before `end` of one row of m x. */
 INLINE void history_row(Rows m, int64_t row, Histories x, int64_t first, int64_t end,
                         double *restrict image) {
-  const PetscInt start = m.i[row], count = m.i[row + 1] - start;
-  const double *columns[count + 1], *values = m.v + start;
-  for (PetscInt n = 0; n < count; n++) columns[n] = history(x, m.j[start + n]);
-  int64_t k = first;
-  for (; k + 8 <= end; k += 8) {
-    double sum[8] = {0};
-    for (PetscInt n = 0; n < count; n++)
-      for (int l = 0; l < 8; l++) sum[l] += values[n] * columns[n][k + l];
-    for (int l = 0; l < 8; l++) image[k + l] = sum[l];
-  }
-  for (; k < end; k++) {
-    image[k] = 0;
-    for (PetscInt n = 0; n < count; n++) image[k] += values[n] * columns[n][k];
-  }
+  const double *columns[AT_ONCE];
+  PetscInt start = m.i[row];
+  do {
+    const PetscInt count = PetscMin(m.i[row + 1] - start, AT_ONCE);
+    const double *values = m.v + start;
+    const int begun = start > m.i[row];
+    for (PetscInt n = 0; n < count; n++) columns[n] = history(x, m.j[start + n]);
+    int64_t k = first;
+    for (; k + 8 <= end; k += 8) {
+      double sum[8] = {0};
+      for (PetscInt n = 0; n < count; n++)
+        for (int l = 0; l < 8; l++) sum[l] += values[n] * columns[n][k + l];
+      if (begun)
+        for (int l = 0; l < 8; l++) sum[l] += image[k + l];
+      for (int l = 0; l < 8; l++) image[k + l] = sum[l];
+    }
+    for (; k < end; k++) {
+      double sum = begun ? image[k] : 0;
+      for (PetscInt n = 0; n < count; n++) sum += values[n] * columns[n][k];
+      image[k] = sum;
+    }
+    start += count;
+  } while (start < m.i[row + 1]);
 }
 
 /* Add m x, times each step's weight, to `image`. */

@@ -25,10 +25,9 @@ class Histories:
     """``own`` has a row for each own node and a column for each step. It is not copied."""
 
     def __init__(self, halo: Halo, own: Array) -> None:
-        assert own.flags.c_contiguous
         self.halo, self.own, steps = halo, own, own.shape[1]
         self._ghosts, self._counts = np.zeros((halo.ghosts.size, steps)), halo.counts * steps
-        self.struct = np.array([own.ctypes.data, self._ghosts.ctypes.data, *own.shape])  # for C
+        self.struct = own, self._ghosts, *own.shape  # a C struct Histories
 
     def share(self) -> Histories:
         """Give the ghosts their owners' values."""
@@ -67,7 +66,7 @@ class Rows:
         """Add the product, times each step's weight, to ``image``."""
         source, steps = Histories(self.halo, np.ascontiguousarray(x, float)).share(), x.shape[1]
         arrays = np.ones(steps) if weights is None else weights, image, np.empty(steps)
-        self.native("history_product", self.local.addresses, self.count, source.struct, *arrays)
+        self.native("history_product", self.local.struct, self.count, source.struct, *arrays)
         return image
 
     def __matmul__(self, x: Array) -> Array:
