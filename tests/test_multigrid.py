@@ -1,4 +1,4 @@
-"""The two V-cycles: which one runs, how fast it converges, and that MUMPS agrees."""
+"""The two-field cycle: which smoother runs, how fast it converges, and that MUMPS agrees."""
 
 from itertools import pairwise
 
@@ -15,9 +15,9 @@ from ocp.linalg.algebra.matrices import Diagonal
 from ocp.linalg.algebra.vectors import Ranks
 from ocp.linalg.kkt import krylov
 from ocp.linalg.kkt.shell import Scaling
-from ocp.linalg.multigrid.gauss_seidel import GaussSeidelCycle
+from ocp.linalg.multigrid.gauss_seidel import GaussSeidel
 from ocp.linalg.multigrid.grids import Grids
-from ocp.linalg.multigrid.pcmg import PetscCycle
+from ocp.linalg.multigrid.ilu import BlockILU
 from ocp.linalg.options import Options
 from ocp.solvers.driver.levels import Level
 
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.mpi
 
 
 def smoother(problem):
-    return type(Level.of(problem)._system[1].route.core.inverse)
+    return type(Level.of(problem)._system[1].route.core.inverse.levels[0])
 
 
 def stretched():
@@ -46,12 +46,12 @@ def advected(speed):
 @pytest.mark.parametrize(
     "make, options, expected",
     [
-        (lambda: bundled("state_obstacle", 64), {}, GaussSeidelCycle),
-        (lambda: advected(20), {}, GaussSeidelCycle),
-        (lambda: advected(400), {}, PetscCycle),
-        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, PetscCycle),
-        (lambda: bundled("state_and_control", 64), {}, PetscCycle),
-        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, PetscCycle),
+        (lambda: bundled("state_obstacle", 64), {}, GaussSeidel),
+        (lambda: advected(20), {}, GaussSeidel),
+        (lambda: advected(400), {}, BlockILU),
+        (lambda: poisson(stretched(), 1e-5, upper_bound), {}, BlockILU),
+        (lambda: bundled("state_and_control", 64), {}, BlockILU),
+        (lambda: bundled("control_bound", 64), {"mg_levels_ksp_max_it": 2}, BlockILU),
     ],
     ids=["state bound", "breeze", "gale", "stretched", "both bounds", "options"],
 )
@@ -66,10 +66,10 @@ def test_the_smoother_suits_the_problem(make, options, expected):
 
 
 def test_a_failing_cycle_hands_over_to_ilu(monkeypatch):
-    monkeypatch.setattr(GaussSeidelCycle, "apply", lambda self, y, p: (np.nan * y, p))
+    monkeypatch.setattr(GaussSeidel, "finish", lambda self: np.nan * self.b)
     problem = bundled("control_bound", 64)
     result = ocp.solve(problem)
-    assert smoother(problem) is PetscCycle and routes(result) == {"geometric multigrid"}
+    assert smoother(problem) is BlockILU and routes(result) == {"geometric multigrid"}
     assert result.objective == pytest.approx(J64["control_bound"], rel=1e-8)
 
 

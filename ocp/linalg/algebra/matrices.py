@@ -21,7 +21,7 @@ Factor = Array | float | None  # the diagonal of a scaling; None stands for one
 
 UNKNOWN_PATTERN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
 ROUNDING = 1e-14  # entries this small, beside the largest, count as zeros
-ASYMMETRY = 1e-12  # what rounding in assembly and in Galerkin products may leave
+ACCUMULATED = 1e-11  # the rounding that assembly and Galerkin products may leave
 
 
 def petsc_matrix(ranks: Ranks, shape: tuple[int, int], csr: CSR) -> PETSc.Mat:
@@ -87,7 +87,8 @@ class Matrix:
         """The block of these own rows and columns, whose numbers must ascend."""
         if self.is_zero:
             return Matrix(self.ranks, (rows.size, columns.size))
-        mat, comm = self.petsc(), self.ranks.comm
+        mat = self.petsc()
+        comm = self.ranks.comm
         firsts = mat.getOwnershipRange()[0], mat.getOwnershipRangeColumn()[0]
         sets = [
             PETSc.IS().createGeneral((first + own).astype(PETSc.IntType), comm)
@@ -110,9 +111,8 @@ class Matrix:
     def is_symmetric(self) -> bool:
         probe = self.ranks.random(self.shape[1])
         image = self.mult(probe)
-        return self.ranks.norm(image - self.mult_transpose(probe)) <= ASYMMETRY * self.ranks.norm(
-            image
-        )
+        asymmetry = self.ranks.norm(image - self.mult_transpose(probe))
+        return asymmetry <= ACCUMULATED * self.ranks.norm(image)
 
     def __abs__(self) -> Matrix:
         return self
@@ -159,9 +159,17 @@ class Matrix:
 
 
 class Diagonal(Matrix):
-    def __init__(self, ranks: Ranks, values: Array) -> None:
-        super().__init__(ranks, (values.size, values.size))
-        self.values = np.asarray(values, dtype=float)
+    """A subclass that computes its ``values`` when they are needed gives only their number."""
+
+    def __init__(self, ranks: Ranks, values: Array | int) -> None:
+        size = values if isinstance(values, int) else values.size
+        super().__init__(ranks, (size, size))
+        if not isinstance(values, int):
+            self._values = np.asarray(values, dtype=float)
+
+    @property
+    def values(self) -> Array:
+        return self._values
 
     def mult(self, x: Array) -> Array:
         return self.values * x
@@ -197,9 +205,15 @@ class Diagonal(Matrix):
 
 
 class Sparse(Matrix):
-    def __init__(self, ranks: Ranks, mat: PETSc.Mat) -> None:
-        super().__init__(ranks, mat.getLocalSize())
-        self.mat = mat
+    """A subclass that forms its ``mat`` only if the entries are needed gives only its shape."""
+
+    def __init__(self, ranks: Ranks, mat: PETSc.Mat | tuple[int, int]) -> None:
+        super().__init__(ranks, mat if isinstance(mat, tuple) else mat.getLocalSize())
+        self._given = mat
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        return self._given
 
     @classmethod
     def from_csr(cls, ranks: Ranks, shape: tuple[int, int], csr: CSR) -> Sparse:
@@ -228,7 +242,8 @@ class Sparse(Matrix):
         result = np.empty(size)
         source, target = self.vec(x), self.vec(result)
         product(source, target)
-        source.destroy(), target.destroy()
+        source.destroy()
+        target.destroy()
         return result
 
     def mult(self, x: Array) -> Array:
@@ -276,7 +291,8 @@ class Sparse(Matrix):
         return self.mat
 
     def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
-        mat, sides = self.mat.copy(), zip((left, right), self.shape, strict=True)
+        mat = self.mat.copy()
+        sides = zip((left, right), self.shape, strict=True)
         mat.diagonalScale(*(s if s is None else self.vec(np.broadcast_to(s, n)) for s, n in sides))
         return Sparse(self.ranks, mat)
 
@@ -336,11 +352,12 @@ class Weighted(Sparse):
     """``diag(left) · core · diag(right)``, which is formed only if its entries are needed."""
 
     def __init__(self, core: Sparse, left: Factor, right: Factor) -> None:
-        Matrix.__init__(self, core.ranks, core.shape)
-        self.core, self.left, self.right = core, left, right
+        super().__init__(core.ranks, core.shape)
+        self.core = core
+        self.left, self.right = left, right
 
     @cached_property
-    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+    def mat(self) -> PETSc.Mat:
         return self.scaled().petsc()
 
     def mult(self, x: Array) -> Array:
@@ -383,11 +400,12 @@ class Shifted(Sparse):
     """``core + diag(shift)``, which is formed only if its entries are needed."""
 
     def __init__(self, core: Sparse, shift: Array) -> None:
-        Matrix.__init__(self, core.ranks, core.shape)
-        self.core, self.shift = core, shift
+        super().__init__(core.ranks, core.shape)
+        self.core = core
+        self.shift = shift
 
     @cached_property
-    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+    def mat(self) -> PETSc.Mat:
         total = self.core.scaled().petsc()
         total.axpy(1.0, Diagonal(self.ranks, self.shift).petsc(), UNKNOWN_PATTERN)
         return total

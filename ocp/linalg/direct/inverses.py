@@ -93,7 +93,8 @@ class PackedPC:
         """The PC is kept, with its symbolic work, while it succeeds on the same ``mats``."""
         if mats != self._mats:
             self.pc = None
-        self._mats, self._units = [], units
+        self._mats = []
+        self._units = units
         with self.options.inserted_options():
             self.pc = mumps.set_up(self.ranks, self._create, self.pc)
             self.pc.setUpOnBlocks()
@@ -103,9 +104,13 @@ class PackedPC:
 
     def _apply(self, y: Array, p: Array, rest: Array | float) -> tuple[Array, Array, Array]:
         """The PC on state and adjoint in their units, and on the ``rest`` as it is."""
-        (source, target), a, b = self._vecs, self._units.state, self._units.adjoint
-        pairs, values = 2 * self.packed.states, source.array
-        values[0:pairs:2], values[1:pairs:2], values[pairs:] = a * y, b * p, rest
+        source, target = self._vecs
+        a, b = self._units.state, self._units.adjoint
+        pairs = 2 * self.packed.states
+        values = source.array
+        values[0:pairs:2] = a * y
+        values[1:pairs:2] = b * p
+        values[pairs:] = rest
         self.pc.apply(source, target)
         values = np.asarray(target.array_r)
         return a * values[0:pairs:2], b * values[1:pairs:2], values[pairs:]
@@ -125,6 +130,8 @@ class TwoFieldPC(PackedPC):
 
 class ThreeFieldPC(PackedPC):
     def __init__(self, ranks: Ranks, options: OptionsManager, states: int, controls: int) -> None:
+        by_blocks = {"mat_mumps_icntl_15": 1}  # those that Packed sets
+        options = OptionsManager(by_blocks | options.parameters, options.options_prefix)
         super().__init__(ranks, options, Packed(ranks, states, controls, blocked=False))
         self._zero = Matrix(ranks, (states, states))
 

@@ -15,14 +15,16 @@ SLACK = 14  # ICNTL: work space beyond the estimate, in per cent
 ON_DISK = 22  # ICNTL
 STATUS = 1  # INFOG
 NEGATIVE_PIVOTS = 12  # INFOG
-MEGABYTES = 15  # INFO: this rank's estimate after the analysis, with the slack
+# INFO: this rank's estimate after the analysis, with the slack; and that with the factors on disk
+MEGABYTES, MEGABYTES_ON_DISK = 15, 17
+# Errors whose remedy is more slack, besides those that PETSc reports as a lack of memory.
+SHORT_BUFFERS = (-17, -20)
+ANALYSIS_OUT_OF_MEMORY = (-5, -7)
 
-SINGULAR = (-6, -10)
-SHORT_OF_WORK_SPACE = (-8, -9, -14, -15, -17, -20)  # the manual's remedy is more slack
-OUT_OF_MEMORY = (-5, -7, -13, -19)
-
+PER_CENT = 100
 DEFAULT_SLACK = 200  # saddle points delay many pivots, and untouched memory costs nothing
-MOST_SLACK = 100_000
+
+Reason = PETSc.PC.FailedReason
 
 
 def mumps_options(prefix: str = "") -> dict[str, object]:
@@ -45,6 +47,15 @@ def status(pc: PETSc.PC) -> int:
     return int(pc.getFactorMatrix().getMumpsInfog(STATUS)) if uses_mumps(pc) else 0
 
 
+def met_zero_pivot(pc: PETSc.PC) -> bool:
+    return pc.getFailedReason() in (Reason.FACTOR_STRUCT_ZEROPIVOT, Reason.FACTOR_NUMERIC_ZEROPIVOT)
+
+
+def _ran_short(pc: PETSc.PC) -> bool:
+    code = status(pc)
+    return code in SHORT_BUFFERS or (code < 0 and pc.getFailedReason() == Reason.FACTOR_OUTMEMORY)
+
+
 def negative_pivots(pc: PETSc.PC) -> int | None:
     """The number of negative eigenvalues, if ``pc`` is an LDLᵀ factorisation by MUMPS."""
     if not uses_mumps(pc) or pc.getType() != "cholesky":
@@ -56,8 +67,8 @@ def set_up(ranks: Ranks, make: Callable[[], PETSc.PC], pc: PETSc.PC | None = Non
     """``pc`` set up for its matrix's present values, or else a new PC from ``make``.
 
     If MUMPS factorises, ``TooLarge`` is raised before it takes memory that is not there. A factor
-    that ran short of work space keeps its error, so a new one with more slack takes its place.
-    The caller looks for other failures with ``getFailedReason``.
+    that ran short of work space keeps its error, so a new one with more slack takes its place,
+    for as long as that fits. The caller looks for other failures with ``getFailedReason``.
     """
     slack = None
     while True:
@@ -66,13 +77,9 @@ def set_up(ranks: Ranks, make: Callable[[], PETSc.PC], pc: PETSc.PC | None = Non
             if uses_mumps(pc):
                 _analyse(ranks, pc, slack)
         pc.setUp()
-        if status(pc) in OUT_OF_MEMORY:
-            raise TooLarge("{} does not fit in memory. {}".format(*_refusal(pc)))
-        if status(pc) not in SHORT_OF_WORK_SPACE:
+        if not _ran_short(pc):
             return pc
         slack = max(4 * pc.getFactorMatrix().getMumpsIcntl(SLACK), DEFAULT_SLACK)
-        if slack > MOST_SLACK:
-            return pc
         pc.reset()
         pc = None
 
@@ -80,25 +87,21 @@ def set_up(ranks: Ranks, make: Callable[[], PETSc.PC], pc: PETSc.PC | None = Non
 def _analyse(ranks: Ranks, pc: PETSc.PC, required: int | None) -> None:
     """Check that the factors will fit with the ``required`` slack. Any other slack may be cut."""
     ranks.native("analyse", pc, pc.getType() == "cholesky")
-    if status(pc) < 0:
-        return
     factor = pc.getFactorMatrix()
-    slack = factor.getMumpsIcntl(SLACK)
-    own = 1e6 * factor.getMumpsInfo(MEGABYTES) / (1 + slack / 100)
-    if required:
-        own *= 1 + required / 100
-    if not factor.getMumpsIcntl(ON_DISK):
-        room = memory.require(ranks.comm, own, *_refusal(pc))
-        slack = min(slack, int(100 * (room - 1)))
-    factor.setMumpsIcntl(SLACK, required or slack)
-
-
-def _refusal(pc: PETSc.PC) -> tuple[str, str]:
-    """What does not fit, and the remedy."""
-    unknowns = pc.getOperators()[1].getSize()[0]
-    return (
-        f"the factorisation of a matrix with {unknowns:,} unknowns",
+    what = f"the factorisation of a matrix with {pc.getOperators()[1].getSize()[0]:,} unknowns"
+    remedy = (
         "Use a coarser mesh or more machines, or keep the factors on disk with "
         f"-{pc.getOptionsPrefix() or ''}mat_mumps_icntl_{ON_DISK} 1. Multigrid needs far less "
-        "memory; docs/parallel.md says which problems it takes",
+        "memory; docs/parallel.md says which problems it takes"
     )
+    if status(pc) < 0:
+        if status(pc) in ANALYSIS_OUT_OF_MEMORY:
+            raise TooLarge(f"{what} does not fit in memory, nor does its analysis. {remedy}")
+        return
+    slack = factor.getMumpsIcntl(SLACK)
+    estimate = factor.getMumpsInfo(
+        MEGABYTES_ON_DISK if factor.getMumpsIcntl(ON_DISK) else MEGABYTES
+    )
+    needed = 1e6 * estimate * (PER_CENT + (required or 0)) / (PER_CENT + slack)
+    room = memory.require(ranks.comm, needed, what, remedy)
+    factor.setMumpsIcntl(SLACK, required or min(slack, int(PER_CENT * (room - 1))))

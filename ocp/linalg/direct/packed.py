@@ -23,10 +23,13 @@ class Packed:
     """
 
     def __init__(self, ranks: Ranks, states: int, controls: int | None, blocked: bool) -> None:
-        self.ranks, self.states, self.blocked = ranks, states, blocked
+        self.ranks = ranks
+        self.states = states
+        self.controls = controls or 0
+        self.blocked = blocked
         self.paired = controls is None
-        self.size = 2 * states + (controls or 0)
-        self._starts = ranks.offsets(states), ranks.offsets(controls or 0)
+        self.size = 2 * states + self.controls
+        self._starts = ranks.offsets(states), ranks.offsets(self.controls)
         self._written: Entries = {}
         self._patterns: dict[tuple[int, int], int] = {}
         self.mat: PETSc.Mat = None
@@ -57,7 +60,8 @@ class Packed:
 
     def _placed(self, key: tuple[int, int], csr: CSR) -> tuple[Array, Array]:
         """A block's row pointers and column numbers within the packed matrix."""
-        (row, column), (pointers, columns, _) = key, csr
+        row, column = key
+        pointers, columns, _ = csr
         packed = np.zeros(self.size + 1, dtype=PETSc.IntType)
         rows = slice(2 * self.states, None) if row == U else slice(row, 2 * self.states, 2)
         packed[1:][rows] = np.diff(pointers)
@@ -71,11 +75,14 @@ class Packed:
         return np.cumsum(packed, out=packed), np.asarray(columns, dtype=PETSc.IntType)
 
     def _allocate(self, blocks: dict[tuple[int, int], CSR]) -> None:
-        first, total = self._starts[0], 2 * self._starts[0] + self._starts[1]
         if self.paired:
-            rows, ends, patterns = self.states, first, [csr[:2] for csr in blocks.values()]
+            rows = self.states
+            ends = self._starts[0]
+            patterns = [csr[:2] for csr in blocks.values()]
         else:
-            rows, ends, patterns = self.size, total, [self._placed(*b) for b in blocks.items()]
+            rows = self.size
+            ends = 2 * self._starts[0] + self._starts[1]
+            patterns = [self._placed(*block) for block in blocks.items()]
         shape = (rows, ends[-1])
         union = scipy.sparse.eye_array(*shape, k=ends[self.ranks.comm.rank], dtype=bool).tocsr()
         for pointers, columns in patterns:
@@ -90,6 +97,10 @@ class Packed:
             csr=(union.indptr.astype(PETSc.IntType), union.indices.astype(PETSc.IntType)),
             comm=self.ranks.comm,
         )
+        if not self.paired:
+            # A node's state and adjoint make one 2 × 2 pivot. An ordering that parts them delays
+            # most pivots, and MUMPS takes 25 times as long.
+            self.mat.setVariableBlockSizes([2] * self.states + [1] * self.controls)
         self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
         if not self.blocked:
             self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -11,8 +11,10 @@ from . import mumps
 
 FACTORISED_UP_TO = 5000  # unknowns; beyond them the test would cost more than the solve
 ROUNDING = 1e-13  # what is left of a product that vanishes, over the size of its terms
-EMPTY_ROW = 1e-3  # a row's terms count as at least this share of the mean row's
-EQUILIBRATIONS = 12
+EMPTY_ROW = (
+    1e-3  # a row's terms count as at least this share of the mean row's, or rounding decides
+)
+EQUILIBRATIONS = 12  # without them, fields in very different units look singular
 RECOVERED = 1e-3  # the error that a regular matrix may leave in a solution of size one
 
 
@@ -28,13 +30,15 @@ def annihilates(
     return not A.ranks.any(keep & (np.abs(image) > allowed))
 
 
-def is_singular(A: Matrix, held: Array, suspects: list[Array]) -> bool:
+def is_singular(A: Matrix, held: Array, suspects: list[Array], factorise: bool = True) -> bool:
     """Whether ``A`` is singular without the rows and columns ``held``.
 
     Empty rows are always looked for, and the ``suspects`` are tried as null vectors on both
-    sides. A small matrix is also factorised, to see whether a known solution can be recovered.
+    sides. If it may ``factorise``, a small matrix must also give back a known solution.
     """
-    ranks, keep, magnitudes = A.ranks, ~held, abs(A)
+    ranks = A.ranks
+    keep = ~held
+    magnitudes = abs(A)
     if ranks.any(keep & (magnitudes @ keep == 0)):
         return True
     if any(
@@ -44,7 +48,7 @@ def is_singular(A: Matrix, held: Array, suspects: list[Array]) -> bool:
         for transpose in (False, True)
     ):
         return True
-    if ranks.sum(held.size) > FACTORISED_UP_TO:
+    if not factorise or ranks.sum(held.size) > FACTORISED_UP_TO:
         return False
     return not _recovers(A.scaled(*_equilibrated(magnitudes, keep)) + Diagonal(ranks, held))
 
@@ -61,7 +65,8 @@ def _equilibrated(magnitudes: Matrix, keep: Array) -> tuple[Array, Array]:
 
 def _recovers(A: Matrix) -> bool:
     """Whether LU finds a known solution again. A failure that is not a zero pivot says nothing."""
-    ranks, mat = A.ranks, A.petsc()
+    ranks = A.ranks
+    mat = A.petsc()
 
     def lu() -> PETSc.PC:
         pc = PETSc.PC().create(ranks.comm)
@@ -72,7 +77,7 @@ def _recovers(A: Matrix) -> bool:
 
     pc = mumps.set_up(ranks, lu)
     if pc.getFailedReason():
-        return mumps.status(pc) not in mumps.SINGULAR
+        return not mumps.met_zero_pivot(pc)
     known = ranks.random(A.shape[0])
     x, b = mat.createVecs()
     b.array[:] = A @ known

@@ -30,9 +30,13 @@ class Triangular:
         self._H = H
         if A is self._A:
             return
-        pattern, kept, self._A, self.pc = A.csr()[:2], self.pc, None, None
+        pattern = A.csr()[:2]
+        kept = self.pc
+        self._A = self.pc = None  # until the factorisation has succeeded
         if kept is None or self.ranks.any(not all(map(np.array_equal, pattern, self._pattern))):
-            kept, self._pattern, self._mat = None, pattern, A.petsc().copy()
+            kept = None
+            self._pattern = pattern
+            self._mat = A.petsc().copy()
             self._vecs = self._mat.createVecs()
         else:  # the analysis still holds
             A.petsc().copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -40,7 +44,8 @@ class Triangular:
             pc = mumps.set_up(self.ranks, self._create, kept)
         if self.ranks.any(pc.getFailedReason()):
             raise LinearSolveError("the Newton matrix is singular")
-        self._A, self.pc = A, pc
+        self._A = A
+        self.pc = pc
 
     def _create(self) -> PETSc.PC:
         pc = PETSc.PC().create(self.ranks.comm)

@@ -12,11 +12,13 @@ from ..algebra.vectors import Array
 from ..direct.inverses import ThreeFieldPC, TwoFieldInverse, TwoFieldPC
 from ..direct.mumps import mumps_options
 from ..direct.triangular import Triangular
-from ..multigrid.gauss_seidel import GaussSeidelCycle, relaxes_well
+from ..multigrid.gauss_seidel import GaussSeidel, relaxes_well
 from ..multigrid.grids import COARSEST, Grids
-from ..multigrid.local_refinement import LocalCycle, has_remote_peaks
-from ..multigrid.pcmg import GAUSS_SEIDEL, PetscCycle, ilu_options
+from ..multigrid.ilu import BlockILU
+from ..multigrid.local_refinement import LocalMultigrid, has_remote_peaks
+from ..multigrid.pcmg import PetscCycle
 from ..multigrid.three_fields import ThreeFieldCycle
+from ..multigrid.two_fields import TwoFieldCycle
 from ..options import Options
 
 # Without a hierarchy, MUMPS is as quick as aggregation up to this many state unknowns.
@@ -48,7 +50,7 @@ class Routes:
         self.grids: Grids | None = None
         self._cycle: TwoFieldInverse | None = None
         self._relaxing: TwoFieldInverse | None = None
-        self._local_cycles: dict[bool, LocalCycle | None] = {}
+        self._local_cycles: dict[bool, LocalMultigrid | None] = {}
         self._three_field_cycle: ThreeFieldCycle | None = None
 
     def _grids(self, A: Matrix) -> Grids:
@@ -64,12 +66,12 @@ class Routes:
         if self._cycle is not None:
             return self._cycle
         grids, options = self._grids(A), self.options
-        if not self._relaxes(A):
-            self._cycle = PetscCycle(grids, options.manager(ilu_options(A)))
-        elif options.names("pc_mg_"):  # only PETSc's own cycle knows these
-            self._cycle = self._relaxing = PetscCycle(grids, options.manager(GAUSS_SEIDEL))
+        relax = self._relaxes(A)
+        if options.names("pc_mg_"):  # only PETSc's own cycle knows these
+            self._cycle = PetscCycle(grids, options, relax)
         else:
-            self._cycle = self._relaxing = GaussSeidelCycle(grids, options)
+            self._cycle = TwoFieldCycle(grids, options, GaussSeidel if relax else BlockILU)
+        self._relaxing = self._cycle if relax else None
         return self._cycle
 
     def multigrid(self, H: Matrix, A: Matrix, rough: bool, reached: Array) -> TwoFieldInverse:
@@ -78,7 +80,7 @@ class Routes:
             if rough not in self._local_cycles:
                 possible = has_hierarchy(self.structure) and self._relaxes(A)
                 self._local_cycles[rough] = (
-                    LocalCycle(self._grids(A), self.two_fields, self.options, rough)
+                    LocalMultigrid(self._grids(A), self.two_fields, self.options, rough)
                     if possible
                     else None
                 )

@@ -14,13 +14,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.blocks import Structure
-from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.matrices import ACCUMULATED, Diagonal, Matrix, Sparse
 from ..algebra.vectors import Array
 from .aggregation import aggregation
 
 COARSEST = 1500  # state unknowns that are left to MUMPS
 COINCIDENT = 0.99  # a larger weight of interpolation joins a fine node to the coarse one under it
-GALERKIN = 1e-11  # a coarse operator within this of the product, relative to its diagonal, is it
 
 
 def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
@@ -30,6 +29,16 @@ def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
     A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
     return A
+
+
+def injection(P: Sparse) -> Sparse:
+    """The entries of a prolongation that join a fine node to the coarse one under it."""
+    return P.mapped(lambda weights: weights > COINCIDENT)
+
+
+def held_below(P: Sparse, held: Array) -> Array:
+    """Fine Dirichlet nodes take no correction, and neither do the coarse nodes under them."""
+    return (injection(P).mult_transpose(held) > 0) | (abs(P).mult_transpose(~held) == 0)
 
 
 class Grids:
@@ -42,16 +51,13 @@ class Grids:
         self.prolongations: list[Matrix] = []
         self.relaxed: list[Array] = []  # the nodes to smooth on each level, if not all
         self.latest: list[Matrix] = []  # the last result of ``operators``
-        self._inherited, structure.inherited = structure.inherited, []
+        self._inherited = structure.inherited
+        structure.inherited = []
         modes = structure.rigid_modes()
         for full in structure.prolongations():
-            # Fine Dirichlet nodes take no correction, and neither do the coarse nodes under them.
-            sharp = full.mapped(lambda weights: weights > COINCIDENT)
-            held = (sharp.mult_transpose(self.held[-1]) > 0) | (
-                abs(full).mult_transpose(~self.held[-1]) == 0
-            )
+            held = held_below(full, self.held[-1])
             self.add_level(full.scaled(~self.held[-1], ~held), held)
-            modes = [sharp.mult_transpose(mode) for mode in modes]
+            modes = [injection(full).mult_transpose(mode) for mode in modes]
             if ranks.sum(held.size) <= COARSEST:
                 break
         self.geometric = len(self.prolongations)  # so many come from meshes
@@ -65,7 +71,9 @@ class Grids:
     def finest_only(self, name: str) -> Grids:
         """The start of other grids below the same finest level."""
         other = copy(self)
-        other.name, other.held, other.geometric, other.averaging = name, self.held[:1], 0, 0
+        other.name = name
+        other.held = self.held[:1]
+        other.geometric = other.averaging = 0
         other.prolongations, other.relaxed, other.latest, other._inherited = [], [], [], []
         return other
 
@@ -97,9 +105,12 @@ class Grids:
 
     def _is_galerkin(self, level: int, coarse: Matrix) -> bool:
         """The coarser mesh's own operator is, if that mesh resolves the coefficients."""
-        ranks, P, held = self.ranks, self.prolongations[level - 1], self.held[level]
+        ranks = self.ranks
+        P = self.prolongations[level - 1]
+        held = self.held[level]
         if ranks.any(coarse.shape[0] != held.size):
             return False
-        probe, sizes = ranks.random(held.size) * ~held, np.abs(coarse.diagonal())
+        probe = ranks.random(held.size) * ~held
+        sizes = np.abs(coarse.diagonal())
         error = coarse @ probe - P.mult_transpose(self.latest[level - 1] @ (P @ probe))
-        return not ranks.any(~(np.abs(error) < GALERKIN * sizes))
+        return not ranks.any(~(np.abs(error) < ACCUMULATED * sizes))

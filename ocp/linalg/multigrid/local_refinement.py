@@ -21,15 +21,15 @@ from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldInverse, TwoFieldPC
 from ..options import Options
-from .gauss_seidel import GaussSeidelCycle
-from .grids import COINCIDENT, Grids
+from .gauss_seidel import GaussSeidel
+from .grids import Grids, injection
 from .mass_blocks import inverse_squares, typical_entry
+from .two_fields import TwoFieldCycle
 
 STIFF = 0.05  # the strength, HC over A², from which a node of a gradient bound is kept
 STIFFENING = 4  # of that strength from one level to the next
 PEAK = 1e3  # an entry of H over the typical one, from which a node of a state bound is kept
 FEW = 0.02  # the share of such nodes up to which keeping them pays
-MARGIN = 1  # layers of nodes around the stiff ones, in which the active set may move
 WORTHWHILE = 0.75  # a coarser level must have at most this share of the nodes
 WASTEFUL = 1.5  # the levels are built anew once they keep this many times what is needed
 
@@ -47,15 +47,20 @@ def has_remote_peaks(H: Matrix, reached: Array) -> bool:
     return ranks.any(found & ~reached) and ranks.count(found) < FEW * ranks.sum(found.size)
 
 
-class LocalCycle:
-    """A ``TwoFieldInverse``. ``direct`` serves if most of the domain is stiff.
+class LocalMultigrid:
+    """A ``TwoFieldInverse`` that chooses the cycle's grids, or ``direct`` if most nodes are stiff.
 
-    It keeps the nodes where ``H`` is strong if that is ``rough``, and else its ``peaks``.
+    It keeps the nodes where ``H`` is strong if that is ``anisotropic``, and else its ``peaks``.
     """
 
-    def __init__(self, grids: Grids, direct: TwoFieldPC, options: Options, rough: bool) -> None:
-        self._rough = rough
-        self.grids, self.ranks, self.options, self._direct = grids, grids.ranks, options, direct
+    def __init__(
+        self, grids: Grids, direct: TwoFieldPC, options: Options, anisotropic: bool
+    ) -> None:
+        self.grids = grids
+        self.ranks = grids.ranks
+        self.options = options
+        self._direct = direct
+        self._anisotropic = anisotropic
         self._inverse: TwoFieldInverse = direct
         self._kept: list[Array] = []
 
@@ -71,18 +76,20 @@ class LocalCycle:
         stiff = self._stiff(H, A, C)
         wanted = self._with_margins(stiff, self.grids.operators(A))
         if not self._still_serves(stiff, wanted):
-            self._kept, self._inverse = wanted, self._direct
+            self._kept = wanted
+            self._inverse = self._direct
             local = locally_refined(self.grids, wanted)
             if local.prolongations:
-                self._inverse = GaussSeidelCycle(local, self.options)
+                self._inverse = TwoFieldCycle(local, self.options, GaussSeidel)
         self._inverse.update(H, A, C, units)
 
     def _stiff(self, H: Matrix, A: Matrix, C: Matrix) -> list[Array]:
         """The stiff nodes of each level that a mesh coarsens."""
-        if not self._rough:
+        if not self._anisotropic:
             coarser = self.grids.held[1 : self.grids.geometric]
             return [peaks(H), *map(np.zeros_like, coarser)]
-        found, strengths = [], np.abs(H.diagonal()) * typical_entry(C) * inverse_squares(A)
+        found = []
+        strengths = np.abs(H.diagonal()) * typical_entry(C) * inverse_squares(A)
         for P in map(abs, self.grids.prolongations[: self.grids.geometric]):
             found.append(strengths > STIFF)
             children = np.maximum(P.mult_transpose(np.ones(strengths.size)), 1.0)
@@ -97,9 +104,7 @@ class LocalCycle:
                 nodes = nodes | (
                     abs(self.grids.prolongations[level - 1]).mult_transpose(kept[-1]) > 0
                 )
-            for _ in range(MARGIN):
-                nodes = A @ nodes > 0
-            kept.append(nodes)
+            kept.append(A @ nodes > 0)  # with their neighbours, to which the active set may move
         return kept
 
     def _still_serves(self, stiff: list[Array], wanted: list[Array]) -> bool:
@@ -127,12 +132,14 @@ def locally_refined(grids: Grids, kept: list[Array]) -> Grids:
     On each rank a level has the nodes of its own mesh, and after them those from finer meshes. A
     kept node that lies on a coarse one needs no entry of its own.
     """
-    ranks, local, inherited = grids.ranks, grids.finest_only("local multigrid"), 0
+    ranks = grids.ranks
+    local = grids.finest_only("local multigrid")
+    inherited = 0
     for P, nodes, fine, coarse in zip(
         grids.prolongations, kept, grids.held, grids.held[1:], strict=False
     ):
         assert isinstance(P, Sparse)
-        coincident = P.mapped(lambda weights: weights > COINCIDENT) @ np.ones(coarse.size) > 0
+        coincident = injection(P) @ np.ones(coarse.size) > 0
         passed = np.append(nodes & ~coincident & ~fine, np.ones(inherited, bool))
         count = int(passed.sum())
         if ranks.sum(coarse.size + count) > WORTHWHILE * ranks.sum(passed.size):
@@ -145,7 +152,9 @@ def locally_refined(grids: Grids, kept: list[Array]) -> Grids:
 
 def _passing(P: Matrix, passed: Array) -> Sparse:
     """``P``, with a new column of its own in place of each row that is ``passed`` on."""
-    ranks, (pointers, columns, values), extra = P.ranks, P.csr(), np.flatnonzero(passed)
+    ranks = P.ranks
+    pointers, columns, values = P.csr()
+    extra = np.flatnonzero(passed)
     starts, extra_starts = ranks.offsets(P.shape[1]), ranks.offsets(extra.size)
     rows = np.repeat(np.arange(P.shape[0]), np.diff(pointers))
     stays = ~passed[rows] & (values != 0)

@@ -60,7 +60,8 @@ class MassBlocks:
 
     @PETSc.Log.EventDecorator("ocp.coarsen")
     def levels(self, H: Matrix, A: Matrix, C: Matrix) -> list[LevelBlocks]:
-        operators, remember = self.grids.operators(A), self._remember
+        operators = self.grids.operators(A)
+        remember = self._remember
         # A node's strength pairs its own entry of one block with a typical one of the other.
         typical = {
             name: remember(f"size of {name}", block, partial(typical_entry, block))
@@ -88,7 +89,9 @@ class MassBlocks:
 
     def _finest(self, name: str, block: Matrix, weights: Array) -> MassBlock:
         """A sparse block is lumped if it is like a mass matrix, and weak off its diagonal."""
-        ranks, remember, zero = self.ranks, self._remember, Matrix(self.ranks, block.shape)
+        ranks = self.ranks
+        remember = self._remember
+        zero = Matrix(ranks, block.shape)
         if not isinstance(block, Sparse):
             return remember(name, block, lambda: MassBlock(block.diagonal(), zero))
         lumped, exact = remember(
@@ -126,7 +129,8 @@ class MassBlocks:
 
 def typical_entry(block: Matrix) -> float:
     """The geometric mean of the sizes of the diagonal entries that are not zero."""
-    ranks, values = block.ranks, block.diagonal()
+    ranks = block.ranks
+    values = block.diagonal()
     sizes = np.abs(values[values != 0])
     count = ranks.sum(sizes.size)
     return float(np.exp(ranks.sum(np.log(sizes)) / count)) if count else 0.0

@@ -1,10 +1,9 @@
-"""PETSc's V-cycle on ``[[H, Aᵀ], [A, −C]]``, with a 2 × 2 block for each node."""
+"""The two-field levels handed to PETSc's ``PCMG``, for a user who gives ``pc_mg_*`` options."""
 
 from __future__ import annotations
 
 import scipy.sparse
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
 from ..algebra.matrices import Matrix, Sparse
 from ..algebra.units import Units
@@ -12,52 +11,30 @@ from ..algebra.vectors import Array, Ranks
 from ..direct.inverses import PackedPC, saddle
 from ..direct.mumps import mumps_options, negative_pivots
 from ..direct.packed import Packed
-from .gauss_seidel import SWEEPS
+from ..options import Options
+from .cycle import SWEEPS
 from .grids import Grids
+from .ilu import smoother_options
 from .mass_blocks import MassBlocks
 
-CYCLE = {
-    "pc_type": "mg",
-    "mg_levels_ksp_type": "richardson",
-    "mg_coarse_ksp_type": "preonly",
-    **mumps_options("mg_coarse_"),
-}
-GAUSS_SEIDEL = CYCLE | {"mg_levels_ksp_max_it": SWEEPS, "mg_levels_pc_type": "sor"}
-FIVE_POINT = 6  # a matrix with fewer entries in its mean row has a five-point stencil
-
-
-def local_ilu(ranks: Ranks) -> dict[str, object]:
-    """ILU is at its best in a sweeping order. Firedrake's is one on a single rank; on several,
-    overlapping and reordered subdomains keep the step counts where they are on one.
-    """
-    if ranks.comm.size == 1:
-        return {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
-    return {
-        "pc_type": "asm",
-        "pc_asm_overlap": 2,
-        "sub_pc_type": "ilu",
-        "sub_pc_factor_mat_ordering_type": "rcm",
-    }
-
-
-def ilu_options(A: Matrix) -> dict[str, object]:
-    """The five-point stencil of right angles needs a level of fill to couple a cell's nodes."""
-    ranks = A.ranks
-    entries = ranks.sum(A.count if isinstance(A, Sparse) else A.shape[0])
-    fill = int(entries < FIVE_POINT * ranks.sum(A.shape[0]))
-    smoother = local_ilu(ranks) | {"ksp_max_it": 1, "sub_pc_factor_levels": fill}
-    return CYCLE | {"mg_levels_" + key: value for key, value in smoother.items()}
+BLOCK_SOR = {"ksp_type": "richardson", "ksp_max_it": SWEEPS, "pc_type": "sor"}
 
 
 class PetscCycle(PackedPC):
-    def __init__(self, grids: Grids, options: OptionsManager) -> None:
-        self.grids, ranks = grids, grids.ranks
+    """It smooths with block SOR if it may ``relax``, and else with ILU."""
+
+    def __init__(self, grids: Grids, options: Options, relax: bool) -> None:
+        self.grids = grids
+        ranks = grids.ranks
+        smoother = BLOCK_SOR if relax else smoother_options(grids.latest[0])
+        defaults = {"mg_levels_" + key: value for key, value in smoother.items()}
+        defaults |= {"pc_type": "mg", "mg_coarse_ksp_type": "preonly"} | mumps_options("mg_coarse_")
         last = len(grids.prolongations)  # MUMPS takes no blocks
         self._levels = [
             Packed(ranks, held.size, None, blocked=number < max(last, 1))
             for number, held in enumerate(grids.held)
         ]
-        super().__init__(ranks, options, self._levels[0])
+        super().__init__(ranks, options.manager(defaults), self._levels[0])
         self._mass_blocks = MassBlocks(grids, lumping=False)
         self._pairs = [_for_pairs(ranks, P) for P in grids.prolongations]
 

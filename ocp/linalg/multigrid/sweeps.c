@@ -83,3 +83,10 @@ PetscErrorCode add_correction(int64_t n, const Rows *P, const Pair *coarse, Pair
   for (int64_t row = 0; row < n; row++) x[row] += gather(*P, row, coarse);
   return PETSC_SUCCESS;
 }
+
+/* coarse += P' r */
+PetscErrorCode add_restriction(int64_t n, const Rows *P, const Pair *r, Pair *coarse) {
+  for (int64_t row = 0; row < n; row++)
+    for (PetscInt k = P->i[row]; k < P->i[row + 1]; k++) coarse[P->j[k]] += P->v[k] * r[row];
+  return PETSC_SUCCESS;
+}
