@@ -14,8 +14,9 @@ import numpy as np
 from .matrices import Sparse
 from .vectors import Array
 
-LAYERS = 6  # of nodes on each side of the edge
-SWEEPS, SETTLED = 40, 1e-2  # at most so many, until their moves have shrunk to this share
+LAYERS = 6  # of nodes on each side of the edge; with fewer, the ripples or the edge leave the band
+SETTLED = 1e-2  # the share to which the moves must shrink; sweeps beyond it save no Newton step
+MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number, or not at all
 ROUNDS = 3  # at most; ranks learn of each other's moves between them
 
 
@@ -34,11 +35,15 @@ def sharpened(
     """
     diagonal = L.diagonal()
     for _ in range(min(L.ranks.comm.size, ROUNDS)):
-        start, v = v, np.empty(v.size)
+        start = v
+        v = np.empty(v.size)
         slope = gradient + L @ (start - u)
         data = free, diagonal, slope, bounds.l1, bounds.lower, bounds.upper, start
         for own, block in L.uncoupled():
-            parts, moved = [np.ascontiguousarray(part[own]) for part in data], start[own].copy()
-            L.ranks.native("project_near_edge", block.mat, LAYERS, SWEEPS, SETTLED, *parts, moved)
+            parts = [np.ascontiguousarray(part[own]) for part in data]
+            moved = start[own].copy()
+            L.ranks.native(
+                "project_near_edge", block.mat, LAYERS, MOST_SWEEPS, SETTLED, *parts, moved
+            )
             v[own] = moved
     return v

@@ -96,7 +96,7 @@ class PackedPC:
         self._mats = []
         self._units = units
         with self.options.inserted_options():
-            self.pc = mumps.set_up(self.ranks, self._create, self.pc)
+            self.pc = mumps.set_up(self.ranks, self._create, self.pc, self.packed.pivots())
             self.pc.setUpOnBlocks()
         if self.ranks.any(self.pc.getFailedReason()):
             raise LinearSolveError("the Newton matrix is singular")
@@ -130,8 +130,6 @@ class TwoFieldPC(PackedPC):
 
 class ThreeFieldPC(PackedPC):
     def __init__(self, ranks: Ranks, options: OptionsManager, states: int, controls: int) -> None:
-        by_blocks = {"mat_mumps_icntl_15": 1}  # those that Packed sets
-        options = OptionsManager(by_blocks | options.parameters, options.options_prefix)
         super().__init__(ranks, options, Packed(ranks, states, controls, blocked=False))
         self._zero = Matrix(ranks, (states, states))
 

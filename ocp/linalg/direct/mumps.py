@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.vectors import Ranks
+from ..algebra.vectors import Array, Ranks
 from ..errors import TooLarge
 from . import memory
 
@@ -63,19 +64,25 @@ def negative_pivots(pc: PETSc.PC) -> int | None:
     return int(pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
 
 
-def set_up(ranks: Ranks, make: Callable[[], PETSc.PC], pc: PETSc.PC | None = None) -> PETSc.PC:
+def set_up(
+    ranks: Ranks,
+    make: Callable[[], PETSc.PC],
+    pc: PETSc.PC | None = None,
+    pivots: Array | None = None,
+) -> PETSc.PC:
     """``pc`` set up for its matrix's present values, or else a new PC from ``make``.
 
     If MUMPS factorises, ``TooLarge`` is raised before it takes memory that is not there. A factor
     that ran short of work space keeps its error, so a new one with more slack takes its place,
     for as long as that fits. The caller looks for other failures with ``getFailedReason``.
+    ``pivots`` has the sizes of the consecutive groups of unknowns that must stay together.
     """
     slack = None
     while True:
         if pc is None:
             pc = make()
             if uses_mumps(pc):
-                _analyse(ranks, pc, slack)
+                _analyse(ranks, pc, slack, pivots)
         pc.setUp()
         if not _ran_short(pc):
             return pc
@@ -84,9 +91,10 @@ def set_up(ranks: Ranks, make: Callable[[], PETSc.PC], pc: PETSc.PC | None = Non
         pc = None
 
 
-def _analyse(ranks: Ranks, pc: PETSc.PC, required: int | None) -> None:
+def _analyse(ranks: Ranks, pc: PETSc.PC, required: int | None, pivots: Array | None) -> None:
     """Check that the factors will fit with the ``required`` slack. Any other slack may be cut."""
-    ranks.native("analyse", pc, pc.getType() == "cholesky")
+    starts = np.cumsum(np.append(1, [] if pivots is None else pivots), dtype=PETSc.IntType)
+    ranks.native("analyse", pc, pc.getType() == "cholesky", starts.size - 1, starts)
     factor = pc.getFactorMatrix()
     what = f"the factorisation of a matrix with {pc.getOperators()[1].getSize()[0]:,} unknowns"
     remedy = (

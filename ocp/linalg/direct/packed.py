@@ -25,11 +25,10 @@ class Packed:
     def __init__(self, ranks: Ranks, states: int, controls: int | None, blocked: bool) -> None:
         self.ranks = ranks
         self.states = states
-        self.controls = controls or 0
         self.blocked = blocked
         self.paired = controls is None
-        self.size = 2 * states + self.controls
-        self._starts = ranks.offsets(states), ranks.offsets(self.controls)
+        self.size = 2 * states + (controls or 0)
+        self._starts = ranks.offsets(states), ranks.offsets(controls or 0)
         self._written: Entries = {}
         self._patterns: dict[tuple[int, int], int] = {}
         self.mat: PETSc.Mat = None
@@ -47,6 +46,17 @@ class Packed:
             self.mat.setValuesCSR(*self._placed(key, csr), csr[2])
         self.mat.assemble()
         self._written = entries
+
+    def pivots(self) -> Array | None:
+        """The sizes of all ranks' pivots, unless the matrix's block size tells them.
+
+        A node's state and adjoint make one. An ordering that parts them delays most pivots, and
+        MUMPS then takes 25 times as long.
+        """
+        if self.paired:
+            return None
+        counts = np.diff(self._starts).T.ravel()
+        return np.repeat(np.tile([2, 1], self.ranks.comm.size), counts)
 
     @staticmethod
     def _rows(entries: Entries, keys: list[tuple[int, int]]) -> dict[tuple[int, int], CSR]:
@@ -97,10 +107,6 @@ class Packed:
             csr=(union.indptr.astype(PETSc.IntType), union.indices.astype(PETSc.IntType)),
             comm=self.ranks.comm,
         )
-        if not self.paired:
-            # A node's state and adjoint make one 2 × 2 pivot. An ordering that parts them delays
-            # most pivots, and MUMPS takes 25 times as long.
-            self.mat.setVariableBlockSizes([2] * self.states + [1] * self.controls)
         self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
         if not self.blocked:
             self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)

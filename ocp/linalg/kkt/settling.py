@@ -1,7 +1,7 @@
-"""Nonlinear Gauss–Seidel in a band of nodes, which settles the active sets there.
+"""Nonlinear Gauss–Seidel in a band of nodes, which finds the active sets there.
 
 A Newton step moves the edge of a state bound's active set by about one node. That is a local
-matter, and sweeps over a thin band settle it for a fraction of the step's cost. They solve the
+matter, and sweeps over a thin band deal with it for a fraction of the step's cost. They solve the
 bounded problem of each node's state, control and adjoint exactly, so the control must have the
 state's nodes. What they leave is smooth, and the next Newton step removes it.
 """
@@ -17,18 +17,14 @@ from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, Structure
 from ..algebra.matrices import Matrix, Sparse
+from ..algebra.projection import LAYERS, MOST_SWEEPS, SETTLED
 from ..algebra.vectors import Array
 from ..multigrid.gauss_seidel import relaxes_well
 from ..multigrid.local import LocalRows, Pairs
 from .schur import has_own_nodes
 
-FEWEST_LAYERS, LAYERS = 3, 6  # on each side of the nodes that changed
 BATCH = 10  # sweeps between two looks at how far they move the state
-SETTLED = 1e-2  # the share of the largest move at which they end
-MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number
 LARGEST_BAND = 0.3  # as a share of all nodes; beyond it Newton steps are cheaper
-SOFT = 1e-3  # a penalty of less strength, HC over A², bends the state over more than the band
-NODE_SIZE = 13  # four diagonal entries, three residuals, and the NodalBounds
 FAR = 1e150  # stands for an infinite bound, which compiled loops may not know
 
 
@@ -66,7 +62,9 @@ class Settling:
         )
 
     def __init__(self, structure: Structure, blocks: Blocks) -> None:
-        self.structure, self.blocks, self.ranks = structure, blocks, structure.ranks
+        self.structure = structure
+        self.blocks = blocks
+        self.ranks = structure.ranks
         self._links = abs(blocks.A)
         self._symmetric = blocks.A.is_symmetric(), blocks.B.is_symmetric()
 
@@ -81,8 +79,6 @@ class Settling:
         ``residual`` is the Lagrangian's gradient without the penalties in ``bounds``.
         """
         ranks, layout, blocks = self.ranks, self.structure.layout, self.blocks
-        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength()) < SOFT:
-            return None
         if not ranks.any((near := self._near(changed)).size):
             return None
         columns = chain(
@@ -90,22 +86,15 @@ class Settling:
             (residual[part][near] for part in (layout.y, layout.u, layout.p)),
             (np.clip(values[near], -FAR, FAR) for values in vars(bounds).values()),
         )
-        data = np.empty((near.size, NODE_SIZE))
-        for column, values in zip(data.T, columns, strict=True):
-            column[:] = values
-        return Band(near, data)
-
-    def _strength(self) -> Array:
-        """That of a unit penalty."""
-        a, b, cost = (M.diagonal() for M in (self.blocks.A, self.blocks.B, self.blocks.Luu))
-        return (b / a) ** 2 / np.where(cost > 0, cost, np.inf)
+        return Band(near, np.column_stack(list(columns)))
 
     @PETSc.Log.EventDecorator("ocp.settle")
     def step(self, band: Band) -> Array | None:
         """The step that solves the band's problem; None if the sweeps do not converge."""
         if not (solved := self._solved(band)):
             return None
-        layout, (x, u) = self.structure.layout, solved
+        layout = self.structure.layout
+        x, u = solved
         step = np.zeros(layout.size)
         step[layout.y][band.nodes], step[layout.p][band.nodes] = x.own.T
         step[layout.u][band.nodes] = u.own[:, 0]
@@ -113,7 +102,8 @@ class Settling:
 
     def _solved(self, band: Band) -> tuple[Pairs, Pairs] | None:
         """The steps of state and adjoint, and of the control."""
-        ranks, blocks, size = self.ranks, self.blocks, band.nodes.size
+        ranks, blocks = self.ranks, self.blocks
+        size = band.nodes.size
 
         def local(whole: Matrix, symmetric: bool = True) -> tuple[LocalRows, LocalRows | None]:
             """The rows of a block, and those of its transpose if they differ."""
@@ -124,7 +114,8 @@ class Settling:
         (A, At), (B, Bt) = map(local, (blocks.A, blocks.B), self._symmetric)
         rows = [A, At or LocalRows(None), B, Bt or B, local(blocks.Lyy)[0], local(blocks.Luu)[0]]
         ghosts = np.unique(np.concatenate([part.ghosts for part in rows]))
-        x, u, moved = Pairs(ranks, size, ghosts), Pairs(ranks, size, ghosts), np.zeros(1)
+        x, u = Pairs(ranks, size, ghosts), Pairs(ranks, size, ghosts)
+        moved = np.zeros(1)
         for part in rows:
             part.number_for(x)
         struct = tuple(part.struct for part in rows)
@@ -137,13 +128,11 @@ class Settling:
         return (x, u) if self._relax(sweeps, x, u, moved) else None
 
     def _near(self, changed: Array) -> Array:
-        """The nodes of as many layers as are affordable; none if those are too few."""
-        most, band = LARGEST_BAND * self.ranks.sum(changed.size), np.zeros(changed.size, bool)
-        for layers in range(1, LAYERS + 1):
-            if self.ranks.count(changed := self.grown(changed)) > most:
-                break
-            band = changed if layers >= FEWEST_LAYERS else band
-        return np.flatnonzero(band & ~self.structure.dirichlet)
+        """The band around the ``changed`` nodes; none if it is not affordable."""
+        for _ in range(LAYERS):
+            changed = self.grown(changed)
+        affordable = self.ranks.count(changed) <= LARGEST_BAND * self.ranks.sum(changed.size)
+        return np.flatnonzero(changed & affordable & ~self.structure.dirichlet)
 
     def _relax(self, sweeps: list[Callable[[], None]], x: Pairs, u: Pairs, moved: Array) -> bool:
         """Whether the sweeps converge. Their moves swing on the way, and half-way is no use."""

@@ -30,8 +30,7 @@ STIFF = 0.05  # the strength, HC over A², from which a node of a gradient bound
 STIFFENING = 4  # of that strength from one level to the next
 PEAK = 1e3  # an entry of H over the typical one, from which a node of a state bound is kept
 FEW = 0.02  # the share of such nodes up to which keeping them pays
-WORTHWHILE = 0.75  # a coarser level must have at most this share of the nodes
-WASTEFUL = 1.5  # the levels are built anew once they keep this many times what is needed
+WORTHWHILE = 0.75  # a level with more than this share of the nodes above costs more than it saves
 
 
 def peaks(H: Matrix) -> Array:
@@ -113,7 +112,7 @@ class LocalMultigrid:
         had, needs = (self.ranks.count(np.concatenate(masks)) for masks in (self._kept, wanted))
         missing = np.concatenate(stiff) & ~np.concatenate(self._kept)
         spare = self.ranks.sum(self.grids.held[-1].size)  # the coarsest level has as many anyway
-        return not self.ranks.any(missing) and had <= WASTEFUL * needs + spare
+        return not self.ranks.any(missing) and had <= needs + spare
 
     def apply(self, y: Array, p: Array) -> tuple[Array, Array]:
         return self._inverse.apply(y, p)

@@ -84,6 +84,8 @@ class Smoother:
 class ThreeFieldLevel(Level[Array]):
     """Block Gauss–Seidel over the fields. ``P`` prolongs state and adjoint, and ``Pu`` controls."""
 
+    _x: Array
+
     def __init__(
         self, blocks: Blocks, state: Smoother, control: Smoother, P: Matrix, Pu: Matrix
     ) -> None:
