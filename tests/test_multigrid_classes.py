@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ocp
 from ocp.linalg.algebra.blocks import Blocks
 from ocp.linalg.direct import memory
-from ocp.linalg.kkt.system import NewtonSystem
+from ocp.linalg.system import NewtonSystem
 from ocp.solvers.driver.levels import Level
 
 

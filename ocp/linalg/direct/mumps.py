@@ -20,7 +20,6 @@ NEGATIVE_PIVOTS = 12  # INFOG
 MEGABYTES, MEGABYTES_ON_DISK = 15, 17
 # Errors whose remedy is more slack, besides those that PETSc reports as a lack of memory.
 SHORT_BUFFERS = (-17, -20)
-ANALYSIS_OUT_OF_MEMORY = (-5, -7)
 
 PER_CENT = 100
 DEFAULT_SLACK = 200  # saddle points delay many pivots, and untouched memory costs nothing
@@ -103,7 +102,8 @@ def _analyse(ranks: Ranks, pc: PETSc.PC, required: int | None, pivots: Array | N
         "memory; docs/parallel.md says which problems it takes"
     )
     if status(pc) < 0:
-        if status(pc) in ANALYSIS_OUT_OF_MEMORY:
+        pc.setUp()  # which reports the cause
+        if _ran_short(pc):
             raise TooLarge(f"{what} does not fit in memory, nor does its analysis. {remedy}")
         return
     slack = factor.getMumpsIcntl(SLACK)

@@ -19,8 +19,8 @@ Vector = TypeVar("Vector")
 
 SWEEPS = 2  # of Gauss–Seidel, before the coarse correction and again after it
 # A coarser level misplaces the edge of the region where a penalty is stiff, which spoils its
-# correction there. So many layers of nodes on each side of that edge get so many further sweeps.
-INTERFACE_WIDTH, INTERFACE_SWEEPS = 3, 4
+# correction there. So many layers of nodes on each side of that edge get further sweeps.
+INTERFACE_WIDTH = 4
 
 
 def interface(stiff: Array, neighbours: Callable[[Array], Array]) -> Array:

@@ -19,11 +19,13 @@ from ..algebra.units import Units
 from ..algebra.vectors import Array
 from ..errors import LinearSolveError
 from ..options import Options
-from .cycle import INTERFACE_SWEEPS, SWEEPS, interface
+from .cycle import SWEEPS, interface
 from .grids import Grids
 from .local import LocalRows, Pairs
 from .mass_blocks import LevelBlocks
 from .two_fields import TwoFieldLevel
+
+INTERFACE_SWEEPS = 10  # with fewer, a stiff penalty on a thin ring needs ever more cycles
 
 # Bounds on a row's couplings, over its diagonal, within which Gauss–Seidel smooths well.
 ALL_COUPLINGS, STRONGEST_TWO = 1.5, 0.85

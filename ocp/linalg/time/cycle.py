@@ -17,7 +17,7 @@ from ..algebra.vectors import Array
 from ..direct.inverses import TwoFieldPC
 from ..direct.mumps import mumps_options
 from ..multigrid.aggregation import aggregation
-from ..multigrid.cycle import INTERFACE_SWEEPS, SWEEPS, Cycle, Level, interface
+from ..multigrid.cycle import SWEEPS, Cycle, Level, interface
 from ..multigrid.grids import held_below, with_unit_rows
 from ..options import Options
 from .cylinder import Cylinder
@@ -27,6 +27,7 @@ from .rows import Histories, Rows, local_rows
 COARSEST = 40  # nodes whose cylinder is left to MUMPS
 # Levels of so few nodes cost little, and aggregation serves them poorly, so they make a W-cycle.
 SMALL = 500
+INTERFACE_SWEEPS = 4  # the mass softens that edge, so more sweeps would save no cycle
 # A stiff node whose own control is held answers to those nearby, of which its sweep knows nothing.
 # That sweep diverges, unless it is damped as if the node had this share of the mean C.
 DAMPING = 0.3
