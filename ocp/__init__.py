@@ -10,11 +10,13 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from .declaration.constraints import Bounds, IntegralBounds, NormBound
-    from .declaration.cost import L1
+    from .declaration.cost import L1, Functional, at
+    from .declaration.data import Cases
     from .declaration.measures import lumped
     from .declaration.names import tags
     from .declaration.problem import Problem
-    from .declaration.time import Dt, Time
+    from .declaration.rates import Dt
+    from .declaration.time import Time
     from .errors import ConvergenceError, ProblemError
     from .io.gmsh import read_mesh
     from .result import Result, load
@@ -28,9 +30,11 @@ if TYPE_CHECKING:
 __all__ = [
     "L1",
     "Bounds",
+    "Cases",
     "ConvergenceError",
     "Descent",
     "Dt",
+    "Functional",
     "IntegralBounds",
     "InteriorPoint",
     "MoreauYosida",
@@ -41,6 +45,7 @@ __all__ = [
     "SemismoothNewton",
     "SmoothedBarrier",
     "Time",
+    "at",
     "load",
     "lumped",
     "read_mesh",
@@ -53,11 +58,13 @@ _MODULES = {
     "errors": ("ConvergenceError", "ProblemError"),
     "io.gmsh": ("read_mesh",),
     "declaration.constraints": ("Bounds", "IntegralBounds", "NormBound"),
-    "declaration.cost": ("L1",),
+    "declaration.cost": ("L1", "Functional", "at"),
+    "declaration.data": ("Cases",),
+    "declaration.rates": ("Dt",),
     "declaration.measures": ("lumped",),
     "declaration.names": ("tags",),
     "declaration.problem": ("Problem",),
-    "declaration.time": ("Dt", "Time"),
+    "declaration.time": ("Time",),
     "result": ("Result", "load"),
     "solvers.active_set.methods": ("MoreauYosida", "SemismoothNewton"),
     "solvers.barrier.method": ("SmoothedBarrier",),

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .declaration.measures import resolve_form
 from .declaration.problem import Problem
 from .discrete import plain
 from .discrete.constraints import IntegralConstraint
@@ -21,8 +20,8 @@ from .linalg.algebra.vectors import Array
 from .solvers.core.method import Solver
 from .solvers.core.penalty import Penalised, Penalty
 from .solvers.core.workspace import Workspace
+from .solvers.driver.levels import Level
 from .solvers.driver.run import default_solver
-from .solvers.driver.time.levels import level_of
 from .solvers.globalisation.regularisation import Regularisation
 
 NOISE = 1e-12  # a smaller remainder, over the terms that make it up, is rounding
@@ -141,15 +140,14 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
 
 
 def _integral_test(model: Model, constraint: IntegralConstraint, z: Array, d: Array) -> Taylor:
-    form = resolve_form(constraint.declaration.form, str(constraint.declaration))
-    model.move(z)
     values = constraint.values(z)
     slope, noise = constraint.derivative(d)[0], NOISE * constraint.extent(values)
     remainders = []
     for t in STEPS:
-        remainders.append(
-            abs(reference_for(model).integral(z + t * d, form) - values[0] - t * slope)
-        )
+        (value,) = reference_for(model).integrals(z + t * d, constraint.declaration)[
+            constraint.columns
+        ]
+        remainders.append(abs(value - values[0] - t * slope))
     return _order(remainders, noise + NOISE * abs(slope), 2)
 
 
@@ -161,7 +159,7 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
     """Lines of a report, and whether all tests passed. The user's Functions are unchanged."""
     solver = solver or default_solver(problem)
     solver.check(problem)
-    level = level_of(problem)
+    level = Level.of(problem)
     model, start = level.model, level.model.read()
     with restoring(model.functions):
         model.refresh()
@@ -198,7 +196,6 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         "preconditioner": work.system.name,
     }
     if time := problem.time:
-        scheme = "implicit Euler" if time.order == 1 else "BDF2"
-        report = {"time": f"{time.steps} steps of {scheme} to t = {time.end:g}", **report}
+        report = {"time": f"{time.steps} steps of {time.method} to t = {time.end:g}", **report}
     report |= {name: str(test) for name, test in tests.items()}
     return report, all(test.passed for test in tests.values())

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from firedrake import *
 
+from ocp.declaration.quadrature import with_fixed_quadrature
 from ocp.discrete import forms
 from ocp.discrete.assembly import Assembler
-from ocp.discrete.quadrature import with_fixed_quadrature
 from ocp.linalg.algebra.matrices import Diagonal, Sparse
 from ocp.linalg.algebra.vectors import Ranks
 

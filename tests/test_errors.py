@@ -53,7 +53,7 @@ BAD = {
     "bcs: the mesh has no facet tag 'inlet'": {
         "bcs": lambda y, u, v: DirichletBC(y.function_space(), 0, "inlet")
     },
-    "linear in the controls": {"bcs": lambda y, u, v: DirichletBC(y.function_space(), u**2, 1)},
+    "cannot hold the state": {"bcs": lambda y, u, v: DirichletBC(y.function_space(), y**2, 1)},
     "state equation is singular": {"bcs": lambda y, u, v: None},
     "not in the kernel": {
         "nullspace": lambda y, u, v: VectorSpaceBasis(constant=True, comm=COMM_WORLD)

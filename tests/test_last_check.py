@@ -40,10 +40,10 @@ def corrupt(piece, factor=1.001):
 
 
 CORRUPTIONS = {
-    "A": (lambda model: model._A, "residual of pde"),
-    "B": (lambda model: model._B, "residual of pde"),
-    "Lyy": (lambda model: model._Lyy, "the cost is"),
-    "Luu": (lambda model: model._Luu, "the cost is"),
+    "A": (lambda model: model.pde.A, "residual of pde"),
+    "B": (lambda model: model.pde.B, "residual of pde"),
+    "Lyy": (lambda model: model._hessian[0], "the cost is"),
+    "Luu": (lambda model: model._hessian[2], "the cost is"),
     "lift": (lambda model: model._dirichlet.lift, "misses its boundary values by .* at x ="),
     "G": (lambda model: model.constraints[1]._Gy, r"Bounds\(.*\) is violated by .* at x ="),
 }
@@ -164,9 +164,9 @@ def test_a_wrong_derivative_is_caught(in_time, block, message):
         gradient = model._cost.gradient
         model._cost.gradient = lambda: 1.002 * gradient()
     else:
-        compute = model._B.compute
-        model._B.compute = lambda: (B := compute()).scaled(np.full(B.shape[0], 1.002))
-        model._B.value = []
+        compute = model.pde.B.compute
+        model.pde.B.compute = lambda: (B := compute()).scaled(np.full(B.shape[0], 1.002))
+        model.pde.B.value = []
     with pytest.raises(ocp.ConvergenceError, match=f"solution: the solver's {message} differs"):
         ocp.solve(problem)
     assert ocp.solve(problem).objective == pytest.approx(right.objective)

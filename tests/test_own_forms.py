@@ -57,8 +57,7 @@ def test_every_way_to_change_a_boundary_value():
     assert seen[1] == pytest.approx(seen[3]) and seen[2] == pytest.approx(seen[4]) == seen[6]
     assert len(set(np.round(seen, 6))) == 4
     bc.set_value(u**2)
-    with pytest.raises(ocp.ProblemError, match="linear in the controls"):
-        ocp.solve(problem)
+    assert confirmed(problem).objective not in seen
 
 
 def test_a_condition_on_a_named_tag_still_belongs_to_its_owner():
@@ -358,7 +357,7 @@ REFUSED = {
             laplace(y, v) + action(assemble(TrialFunction(y.function_space()) * v * dx), u)
         )
     },
-    "interpolate.* is not supported inside": {
+    "interpolate.* only linearly": {
         "pde": lambda y, u, v: laplace(y, v) - interpolate(u**2, y.function_space()) * v * dx
     },
     "equally many": {
@@ -388,11 +387,11 @@ def test_a_tag_of_interior_facets_is_no_boundary():
         poisson(mesh, pde=lambda y, u, v: laplace(y, v) - u * v * ds(7))
 
 
-def test_a_real_space_is_no_state():
+def test_a_real_space_is_no_field_of_a_control():
     V = FunctionSpace(mesh_of("interval"), "CG", 1)
     w = Function(V * FunctionSpace(V.mesh(), "R", 0))
-    with pytest.raises(ocp.ProblemError, match="Real space can only be a control"):
-        ocp.Problem(w, Function(V), inner(w, TestFunction(w.function_space())) * dx, w[0] * dx)
+    with pytest.raises(ocp.ProblemError, match="a control of its own"):
+        ocp.Problem(y := Function(V), w, (y - w[0]) * TestFunction(V) * dx, y * dx)
 
 
 def test_the_mesh_may_move_between_solves():

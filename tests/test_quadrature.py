@@ -9,9 +9,9 @@ from random_forms import global_parameters, mesh_of
 
 import ocp
 from ocp import upstream
+from ocp.declaration.quadrature import with_fixed_quadrature
 from ocp.discrete.assembly import Assembler
 from ocp.discrete.fields import read, write
-from ocp.discrete.quadrature import with_fixed_quadrature
 from ocp.linalg.algebra.vectors import Ranks
 
 

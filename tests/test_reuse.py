@@ -4,8 +4,7 @@ from firedrake import *
 from helpers import unit_square, with_two_ranks
 
 import ocp
-from ocp import upstream
-from ocp.discrete import transfer
+from ocp.discrete import assembly, transfer
 from ocp.discrete.fields import read
 
 SOLVERS = [ocp.SemismoothNewton(), ocp.InteriorPoint(), ocp.MoreauYosida(), ocp.SmoothedBarrier()]
@@ -52,7 +51,7 @@ def test_only_what_changed_is_assembled_again(monkeypatch):
     problem = build(None, data)
     ocp.solve(problem)
     blocks = problem._cache["level"].model.blocks()
-    monkeypatch.setattr(upstream, "assembler", None)  # nothing new may be compiled
+    monkeypatch.setattr(assembly, "upstream", None)  # nothing new may be compiled
     data["alpha"].assign(2e-4)
     ocp.solve(problem)
     again = problem._cache["level"].model.blocks()

@@ -12,7 +12,7 @@ from time_loop import confirmed
 
 import ocp
 from ocp.checks import check
-from ocp.discrete.time.model import TimeModel
+from ocp.discrete.model import Model
 from ocp.io.problem_file import ProblemFile
 
 HEAT = {"heat": 0.178228948985, "heat_state": 0.183419011179}  # by Clarabel, at 16² × 8
@@ -241,13 +241,13 @@ def test_the_last_check_notices_a_wrong_time_step(monkeypatch):
     problem = ocp.Problem(
         y, u, diffusion(y, u, v), (y**2 + u**2) * dl, time=ocp.Time(t, 1.0, 4), initial=1
     )
-    stack = TimeModel._differentiate
+    stack = Model._differentiate
 
     def spoilt(model):
         model.stacking.scheme.bands[1] *= 1.0001
         stack(model)
 
-    monkeypatch.setattr(TimeModel, "_differentiate", spoilt)
+    monkeypatch.setattr(Model, "_differentiate", spoilt)
     with pytest.raises(ocp.ConvergenceError, match="the residual of pde"):
         ocp.solve(problem)
 
@@ -258,10 +258,6 @@ REFUSED = {
     "final_cost needs time": lambda: {"time": None, "pde": (y - u) * v * dx, "final_cost": y * dx},
     r"Dt\(u\) is not supported": lambda: {"pde": (y + ocp.Dt(u)) * v * dx},
     "first-order system": lambda: {"pde": ocp.Dt(ocp.Dt(y)) * v * dx},
-    "chain rule": lambda: {"pde": ocp.Dt(y**2) * v * dx},
-    "factors outside": lambda: {"pde": ocp.Dt(t * y) * v * dx},
-    "cost: Dt": lambda: {"cost": (ocp.Dt(y) ** 2 + u**2) * dx},
-    "constraints: Dt": lambda: {"constraints": ocp.Bounds(ocp.Dt(y), 0)},
     "steps must be": lambda: {"time": ocp.Time(t, 1.0, 2.5)},
     "end must be": lambda: {"time": ocp.Time(t, -1.0, 2)},
     "order must be": lambda: {"time": ocp.Time(t, 1.0, 2, 3)},
@@ -273,13 +269,13 @@ REFUSED = {
     "initial has shape": lambda: {"initial": as_vector([x, x])},
     "is not a control": lambda: {"steady": [y]},
     "cannot depend on t": lambda: {"constraints": ocp.IntegralBounds(u * dx, t)},
-    r"crossed.*t = 1": lambda: {"constraints": ocp.Bounds(u, 0, 0.6 - t)},
+    r"crossed.*t = 0.75": lambda: {"constraints": ocp.Bounds(u, 0, 0.6 - t)},
     "at another": lambda: {"constraints": ocp.Bounds(u, t, t + 0.1), "steady": u},
     "contradicts.*t = 1": lambda: {
         "bcs": DirichletBC(y.function_space(), t, 1),
         "constraints": ocp.Bounds(y, upper=0.8),
     },
-    "do not fit in memory": lambda: {"time": ocp.Time(t, 1.0, 10**12)},
+    "does not fit in memory": lambda: {"time": ocp.Time(t, 1.0, 10**12)},
 }
 
 

@@ -29,7 +29,11 @@ from ocp.linalg.time.scheme import Scheme
     changing=st.booleans(),
 )
 def test_the_operator_of_all_steps_is_the_stacked_matrix(seed, steps, order, lumped, changing):
-    rng, own, scheme = np.random.default_rng(seed), share(5), Scheme(1.0, steps, order)
+    rng, own, scheme = (
+        np.random.default_rng(seed),
+        share(5),
+        Scheme(np.full(steps, 1 / steps), order),
+    )
     K, M = rng.normal(size=(2, 5, 5)) * (rng.random((2, 5, 5)) < 0.6) + 9 * np.eye(5)
     M, growth = M * np.eye(5) if lumped else M, 1 + changing * np.arange(steps)
     rate = sum(np.eye(steps, k=-j) * band[:, None] for j, band in enumerate(scheme.bands))
@@ -97,7 +101,10 @@ def test_sharpening_step_by_step_nears_the_consistent_projection():
 
 @given(seed=st.integers(0, 10**6), steps=st.integers(1, 9), nodes=st.integers(0, 4))
 def test_weights_that_steps_share_give_the_same_product(seed, steps, nodes):
-    rng, cylinder = np.random.default_rng(seed), SimpleNamespace(scheme=Scheme(1.0, steps, 1))
+    rng, cylinder = (
+        np.random.default_rng(seed),
+        SimpleNamespace(scheme=Scheme(np.full(steps, 1 / steps), 1)),
+    )
     weights = rng.normal(size=(nodes, 2))[:, rng.integers(2, size=steps)].ravel()
     x = rng.normal(size=weights.size)
     assert Cylinder.functional(cylinder, weights)(x) == pytest.approx(weights @ x)

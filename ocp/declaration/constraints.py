@@ -14,7 +14,8 @@ import numpy as np
 import ufl
 
 from ..errors import ProblemError
-from .expressions import inputs, is_number
+from .cost import Term, check_scalar, checked_cost
+from .expressions import inputs
 from .measures import Measures, check_region
 
 Bound: TypeAlias = float | ufl.classes.Expr | None  # Constants and Functions are expressions
@@ -53,26 +54,6 @@ def _short(expression: ufl.classes.Expr) -> str:
         name = source.name() if isinstance(source, fd.Function) else "c"
         text = text.replace(str(source), name)
     return text if len(text) < 30 else "…"
-
-
-def check_functional(form: ufl.Form, argument: str) -> None:
-    if isinstance(form, ufl.BaseForm) and not isinstance(form, ufl.Form):
-        raise ProblemError(
-            f"{argument} must be a sum of integrals, and cannot hold a Cofunction or a matrix; "
-            "write such a term with a Function, as in inner(weight, y) * dx"
-        )
-    if not isinstance(form, ufl.Form):
-        raise ProblemError(
-            f"{argument} must be a UFL form such as y**2 * dx, not {type(form).__name__}; "
-            "is a measure missing?"
-        )
-    if form.empty():
-        return
-    if any(ufl.algorithms.extract_arguments(i.integrand()) for i in form.integrals()):
-        raise ProblemError(
-            f"{argument} must be a functional (arity 0), but it holds a test or trial function; "
-            "write it with the state and control Functions alone"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,28 +148,25 @@ class IntegralBounds:
     Parameters
     ----------
     form
-        A functional of the state and the controls, such as ``u * dx``. It may be nonlinear.
+        A functional of the state and the controls, such as ``u * dx``. It may be nonlinear, a
+        ``Functional``, or taken ``at`` one time.
     lower, upper
         A number or a scalar Constant. ``None`` means no bound, and ``lower == upper`` fixes it.
     """
 
-    form: ufl.Form
+    form: ufl.Form | Term
     lower: Bound = None
     upper: Bound = None
 
     def __post_init__(self) -> None:
-        check_functional(self.form, "IntegralBounds: form")
+        if checked_cost(self.form, "IntegralBounds: form").sparsity:
+            raise ProblemError("IntegralBounds: form cannot hold L1, which is for the cost")
         _check_interval("IntegralBounds", self.lower, self.upper)
         for side in ("lower", "upper"):
             check_scalar(getattr(self, side), f"IntegralBounds: {side}")
 
     def __str__(self) -> str:
         return "IntegralBounds"
-
-
-def check_scalar(value: Bound, argument: str) -> None:
-    if value is not None and not is_number(value):
-        raise ProblemError(f"{argument} must be a number or a scalar Constant")
 
 
 Constraint = Bounds | NormBound | IntegralBounds

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import TypeAlias, TypeVar
 
 import firedrake as fd
-import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.checks import is_scalar_constant_expression
@@ -15,9 +15,19 @@ from ufl.classes import Expr, FixedIndex, Indexed
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..upstream import Space
+from .arithmetic import number as number
 from .elements import LAGRANGE, POINT_VARIANTS, component_path, factors, is_mixed
 
-Symbolic: TypeAlias = ufl.Form | Expr | float | None
+
+class Composite(ABC):
+    """A functional that is more than one form."""
+
+    @abstractmethod
+    def symbols(self) -> Iterator[ufl.Form | Expr]:
+        """Its forms, and the expressions that combine their values."""
+
+
+Symbolic: TypeAlias = ufl.Form | Expr | Composite | float | None
 Path = tuple[int, ...]  # the indices i, j of .sub(i).sub(j)
 T = TypeVar("T", fd.Function, Space)
 
@@ -31,6 +41,25 @@ def nodes(thing: Symbolic) -> Iterator[Expr]:
             yield from unique_pre_traversal(integral.integrand())
     elif isinstance(thing, Expr):
         yield from unique_pre_traversal(thing)
+    elif isinstance(thing, Composite):
+        for part in thing.symbols():
+            yield from nodes(part)
+
+
+def direct_nodes(expression: Expr) -> Iterator[Expr]:
+    """``nodes``, without what only stands inside ``interpolate(...)``."""
+    seen, pending = set(), [expression]
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            yield node
+            if not isinstance(node, ufl.classes.BaseFormOperator):
+                pending += node.ufl_operands
+
+
+def integrals_of(thing: Symbolic) -> list[ufl.Integral]:
+    parts = thing.symbols() if isinstance(thing, Composite) else [thing]
+    return [i for part in parts if isinstance(part, ufl.Form) for i in part.integrals()]
 
 
 def inputs(thing: Symbolic) -> set[fd.Function | fd.Constant]:
@@ -45,6 +74,11 @@ def depends(thing: Symbolic, functions: Sequence[fd.Function]) -> bool:
 def has_operator(thing: Symbolic) -> bool:
     """Whether it holds ``interpolate(...)`` or an external operator."""
     return any(isinstance(node, ufl.classes.BaseFormOperator) for node in nodes(thing))
+
+
+def has_argument(thing: Symbolic) -> bool:
+    """Whether it holds a test or trial function."""
+    return any(isinstance(node, ufl.Argument) for node in nodes(thing))
 
 
 def has_kink(thing: Symbolic, functions: Sequence[fd.Function]) -> bool:
@@ -72,20 +106,13 @@ def is_number(value: Expr | float) -> bool:
     )
 
 
-def number(value: Expr | float) -> float:
-    """The present value of something that ``is_number``; NaN where it is undefined."""
-    if not isinstance(value, Expr):
-        return float(value)
-    values = {source: source.dat.data_ro.reshape(source.ufl_shape) for source in inputs(value)}
-    known = {k: ufl.as_tensor(v.tolist()) if v.shape else float(v) for k, v in values.items()}
-    try:
-        return float(ufl.replace(value, known))
-    except (ArithmeticError, TypeError, ValueError):
-        return np.nan
-
-
 def is_real(function: fd.Function | Space) -> bool:
     return bool(function.ufl_element().family() == "Real")
+
+
+def has_real_field(space: Space) -> bool:
+    """Whether it is a mixed space with a Real one among its fields."""
+    return is_mixed(space) and any(map(is_real, space))
 
 
 def mesh_of(function: fd.Function) -> fd.MeshGeometry:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from types import UnionType
 from typing import Any
 
@@ -13,8 +14,9 @@ import ufl
 from ..errors import ProblemError
 from ..upstream import require_real_double
 from . import boundary, time_validation, validation
-from .constraints import Constraint, check_functional
-from .cost import L1, Cost, as_cost
+from .constraints import Constraint
+from .cost import Term, checked_cost, mapped
+from .data import Cases
 from .loads import with_loads
 from .measures import resolve_form
 from .statement import Basis, Statement
@@ -37,9 +39,9 @@ class Problem(Statement):
         The residual, as for ``solve(pde == 0, state)``: a form in the state, the controls and
         one test function. Cofunctions may be added to it.
     cost
-        A functional of state and controls. ``L1`` terms may be added to it.
+        A functional of state and controls. It may hold ``L1``, ``Functional`` and ``at`` terms.
     bcs
-        A ``DirichletBC`` on the state, or a list. A value may be affine in the controls.
+        A ``DirichletBC`` on the state, or a list. A value may depend on the controls.
     constraints
         A ``Bounds``, ``NormBound`` or ``IntegralBounds``, or a list of them.
     nullspace
@@ -57,6 +59,10 @@ class Problem(Statement):
         A functional of the state and the controls at the last time, which is added to the cost.
     steady
         The controls that do not change in time.
+    cases
+        An ``ocp.Cases``: several loads or experiments, each with a state, that share the controls.
+    state_parameters
+        The ``solver_parameters`` with which Firedrake solves ``pde == 0``, in time for one step.
 
     A problem does not change, but its Constants, data Functions and boundary values may, between
     solves.
@@ -86,7 +92,7 @@ class Problem(Statement):
         state: fd.Function,
         control: fd.Function | Sequence[fd.Function],
         pde: ufl.BaseForm,
-        cost: ufl.Form | Cost | L1,
+        cost: ufl.Form | Term,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = (),
         constraints: Constraint | Sequence[Constraint] | None = (),
         nullspace: Basis | None = None,
@@ -94,25 +100,27 @@ class Problem(Statement):
         *,
         time: Time | None = None,
         initial: float | ufl.classes.Expr | None = None,
-        final_cost: ufl.Form | None = None,
+        final_cost: ufl.Form | Term | None = None,
         steady: fd.Function | Sequence[fd.Function] | None = (),
+        cases: Cases | None = None,
+        state_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         require_real_double()
         control = list(control) if isinstance(control, list | tuple) else control
         validation.check_unknowns(state, control if isinstance(control, list) else [control])
         equation, loads = validation.checked_equation(pde, state)
-        equation = time_validation.with_one_rate(equation, state)
         if final_cost is not None:
-            check_functional(final_cost, "final_cost")
-            final_cost = resolve_form(final_cost, "final_cost")
-        total = as_cost(cost)
-        check_functional(total.form, "cost")
-        form = resolve_form(total.form, "cost")
+            final_cost = _resolved(final_cost, "final_cost")
+        if state_parameters is not None and not (
+            isinstance(state_parameters, Mapping)
+            and all(isinstance(k, str) for k in state_parameters)
+        ):
+            raise ProblemError("state_parameters must be a dict of Firedrake's solver options")
         super().__init__(
             state,
             control,
             with_loads(resolve_form(equation, "pde"), loads),
-            Cost(form, total.sparsity) if total.sparsity else form,
+            _resolved(cost, "cost"),
             _items(bcs, fd.DirichletBC, "bcs", "DirichletBC"),
             _items(constraints, Constraint, "constraints", "constraint"),
             nullspace,
@@ -121,6 +129,8 @@ class Problem(Statement):
             initial,
             final_cost,
             _items(steady, fd.Function, "steady", "control"),
+            cases,
+            dict(state_parameters) if state_parameters else None,
         )
         object.__setattr__(self, "_cache", {})
         boundary.resolve_conditions(self)
@@ -131,7 +141,13 @@ class Problem(Statement):
         controls = ", ".join(control.name() for control in self.controls)
         constraints = ", ".join(map(str, self.constraints))
         parts = f"state={self.state.name()}, control={controls}, constraints=[{constraints}]"
-        return f"Problem({parts}, time={self.time})" if self.time else f"Problem({parts})"
+        parts += f", time={self.time}" if self.time else ""
+        parts += f", cases={self.cases}" if self.cases else ""
+        return f"Problem({parts})"
+
+
+def _resolved(cost: ufl.Form | Term, argument: str) -> ufl.Form | Term:
+    return mapped(checked_cost(cost, argument), partial(resolve_form, argument=argument))
 
 
 def _items(given: object, kind: type | UnionType, argument: str, noun: str) -> tuple[Any, ...]:

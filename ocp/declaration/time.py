@@ -1,66 +1,32 @@
-"""The time derivative, and the steps of a time-dependent problem."""
+"""The steps of a time-dependent problem."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
-from .. import upstream
 from ..errors import ProblemError
-from .expressions import Symbolic, has_operator, inputs, is_affine, slope
+from .data import Data, Holder, check_value, is_listed
+from .expressions import is_real
+
+SAME_TIME = 1e-9  # of a step's length; without it, 0.1 + 0.2 would miss the step at 0.3
 
 
-def as_rate(placeholder: fd.Function, function: fd.Function) -> fd.Function:
-    """Let ``placeholder`` stand for the time derivative of ``function``."""
-    placeholder.rate_of = function
-    return placeholder
-
-
-def rates_in(thing: Symbolic) -> list[fd.Function]:
-    """The placeholders that ``Dt`` has left in ``thing``, oldest first."""
-    return sorted((f for f in inputs(thing) if hasattr(f, "rate_of")), key=lambda f: f.count())
-
-
-def Dt(state: ufl.classes.Expr) -> ufl.classes.Expr:
-    """The time derivative of the state, or of a part such as ``split(state)[0]``, for ``pde``.
-
-    Factors stand outside it, as in ``capacity * Dt(y) * v * dx``, and may depend on anything.
-    """
-    found = inputs(state)
-    function = found.pop() if len(found) == 1 else None
-    if (
-        not isinstance(function, fd.Function)
-        or has_operator(state)
-        or ufl.algorithms.extract_arguments(state)
-        or not is_affine(state, [function])
-    ):
-        raise ProblemError(
-            "Dt takes the state, or a part of it such as split(state)[0]. Write factors outside "
-            "it, as in c * Dt(y), and apply the chain rule yourself, as in 2 * y * Dt(y)"
-        )
-    if hasattr(function, "rate_of"):
-        raise ProblemError(
-            "Dt(Dt(y)) is not supported; write a first-order system, with a mixed state (y, Dt(y))"
-        )
-    rate = as_rate(fd.Function(function.function_space(), name=f"Dt({function.name()})"), function)
-    return rate if state is function else slope(state, function, rate)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Time:
-    """Equal steps from 0 to ``end``.
+    """Equal steps from 0 to ``end``, or steps between ``times``.
 
     Parameters
     ----------
     t
-        The ``Constant`` that stands for the time in forms, boundary values and bounds.
+        The ``Constant``, or Function in a Real space, that stands for the time in forms, boundary
+        values and bounds.
     end, steps
         The last time, and the number of steps to it.
     order
@@ -69,66 +35,138 @@ class Time:
         Values that differ from step to step, such as measurements: ``{y_d: [f_1, …, f_steps]}``
         lets the Function or Constant ``y_d`` hold ``f_k`` in step ``k``. If there is one value
         more than there are steps, the first belongs to ``t = 0``, and only ``initial`` sees it.
+    times
+        In place of ``end`` and ``steps``: zero, and the time of each step.
+    scheme
+        ``"bdf"``, or ``"midpoint"``, which has order 2 and conserves a wave's energy.
     """
 
-    t: fd.Constant
+    t: Holder
     end: float
     steps: int
-    order: int = 1
-    data: Mapping[fd.Function | fd.Constant, Sequence[Any]] | None = None
+    order: int
+    data: Data | None
+    scheme: str
+    _times: np.ndarray | None  # if they were given
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.t, fd.Constant) or self.t.ufl_shape:
-            raise ProblemError("Time: t must be a scalar Constant, as in t = Constant(0.0)")
-        if not isinstance(self.end, Real) or not 0 < float(self.end) < math.inf:
-            raise ProblemError(f"Time: end must be a positive number, not {self.end!r}")
-        if not isinstance(self.steps, Integral) or self.steps is True or self.steps < 1:
-            raise ProblemError(f"Time: steps must be a positive integer, not {self.steps!r}")
-        if self.order not in (1, 2):
+    def __init__(
+        self,
+        t: Holder,
+        end: float | None = None,
+        steps: int | None = None,
+        order: int = 1,
+        data: Data | None = None,
+        *,
+        times: Sequence[float] | np.ndarray | None = None,
+        scheme: str = "bdf",
+    ) -> None:
+        uniform = isinstance(t, fd.Constant) or (isinstance(t, fd.Function) and is_real(t))
+        if not uniform or t.ufl_shape:
             raise ProblemError(
-                f"Time: order must be 1 (implicit Euler) or 2 (BDF2), not {self.order!r}"
+                "Time: t must be a scalar Constant, as in t = Constant(0.0), or a Function in a "
+                "Real space"
             )
-        if not isinstance(self.data, Mapping | None):
+        if times is not None:
+            if end is not None or steps is not None:
+                raise ProblemError("Time: give either times, or end and steps")
+            times = _checked_times(times)
+            end, steps = times[-1], len(times) - 1
+        if not isinstance(end, Real) or not 0 < float(end) < math.inf:
+            raise ProblemError(f"Time: end must be a positive number, not {end!r}")
+        if not isinstance(steps, Integral) or steps is True or int(steps) < 1:
+            raise ProblemError(f"Time: steps must be a positive integer, not {steps!r}")
+        if order not in (1, 2):
+            raise ProblemError(f"Time: order must be 1 (implicit Euler) or 2 (BDF2), not {order!r}")
+        if scheme not in ("bdf", "midpoint"):
+            raise ProblemError(f'Time: scheme must be "bdf" or "midpoint", not {scheme!r}')
+        if not isinstance(data, Mapping | None):
             raise ProblemError("Time: data must be a dict such as {y_d: [f_1, f_2, ...]}")
-        for name, kind in (("end", float), ("steps", int), ("order", int)):
-            object.__setattr__(self, name, kind(getattr(self, name)))
+        order = 2 if scheme == "midpoint" else int(order)
+        vars(self).update(t=t, end=float(end), steps=int(steps), order=order, data=data)
+        vars(self).update(scheme=scheme, _times=times)
         self.check_data()
 
     @property
     def times(self) -> np.ndarray:
         """Zero, and the time of each step."""
-        return np.linspace(0.0, self.end, self.steps + 1)
+        if self._times is None:
+            return np.linspace(0.0, self.end, self.steps + 1)
+        return self._times.copy()
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Those that differ only by the times' rounding are equal, and so share their matrices."""
+        if self._times is None:
+            return np.full(self.steps, self.end / self.steps)
+        lengths = np.diff(self._times)
+        for k in range(1, self.steps):
+            if abs(lengths[k] - lengths[k - 1]) <= 4 * np.spacing(self._times[k + 1]):
+                lengths[k] = lengths[k - 1]
+        return lengths
+
+    @property
+    def control_times(self) -> np.ndarray:
+        """Where in each step its equation holds, and so where its control and adjoint belong."""
+        times = self.times
+        return (times[1:] + times[:-1]) / 2 if self.scheme == "midpoint" else times[1:]
+
+    @property
+    def lags(self) -> int:
+        """How many steps a difference reaches back."""
+        return 1 if self.scheme == "midpoint" else self.order
+
+    @property
+    def method(self) -> str:
+        if self.scheme == "midpoint":
+            return "the midpoint rule"
+        return "implicit Euler" if self.order == 1 else "BDF2"
+
+    @cached_property
+    def factors(self) -> list[fd.Constant]:
+        """In a step's forms, those of the present and the earlier values in a difference."""
+        return [fd.Constant(0.0) for _ in range(self.lags + 1)]
+
+    @cached_property
+    def earlier(self) -> list[fd.Constant]:
+        """In a step's forms, the times of the earlier values."""
+        return [fd.Constant(0.0) for _ in range(self.lags)]
+
+    def step_at(self, time: float) -> int:
+        """The step that ends at ``time``. Steps count from 0."""
+        ends = self.times[1:]
+        k = int(np.argmin(np.abs(ends - time)))
+        if abs(ends[k] - time) > SAME_TIME * self.lengths[k]:
+            raise ProblemError(
+                f"at: no step ends at t = {time:.12g}; the nearest one ends at t = {ends[k]:.12g}. "
+                "Use that time, or list your own in Time(t, times=[...])"
+            )
+        return k
 
     def check_data(self) -> None:
         """The lists may change between solves, so each solve repeats this."""
         for holder, values in (self.data or {}).items():
             if holder is self.t or not isinstance(holder, fd.Function | fd.Constant):
                 raise ProblemError("Time: each key of data must be a Function or Constant, not t")
-            listed = isinstance(values, Sequence) or np.ndim(values) > 0
-            if not listed or len(values) not in (self.steps, self.steps + 1):
-                raise ProblemError(
-                    f"Time: data needs a list with one value for each of the {self.steps} steps"
-                )
+            self.check_length("Time", values)
             for value in values:
-                _check_value(holder, value)
+                check_value("Time", holder, value)
+
+    def check_length(self, owner: str, values: Sequence[object]) -> None:
+        if not is_listed(values) or len(values) not in (self.steps, self.steps + 1):
+            raise ProblemError(
+                f"{owner}: data needs a list with one value for each of the {self.steps} steps"
+            )
 
     def __repr__(self) -> str:
-        return f"Time(end={self.end:g}, steps={self.steps}, order={self.order})"
+        scheme = "scheme='midpoint'" if self.scheme == "midpoint" else f"order={self.order}"
+        return f"Time(end={self.end:g}, steps={self.steps}, {scheme})"
 
 
-def _check_value(holder: fd.Function | fd.Constant, value: object) -> None:
-    if isinstance(holder, fd.Constant):
-        numbers = np.asarray(None if isinstance(value, ufl.classes.Expr) else value)
-        if numbers.dtype.kind not in "iuf" or numbers.shape != holder.ufl_shape:
-            raise ProblemError(
-                f"Time: data for a Constant must be numbers of its shape {holder.ufl_shape}"
-            )
-    elif not isinstance(value, fd.Function) or value.function_space() != holder.function_space():
-        raise ProblemError(
-            f"Time: data for {holder.name()} must be Functions in its space; interpolate them first"
-        )
-    elif not upstream.storage_of(value).isdisjoint(upstream.storage_of(holder)):
-        raise ProblemError(
-            f"Time: data for {holder.name()} holds that Function itself, which each step "
-            "overwrites; list copies, made by copy(deepcopy=True)"
-        )
+def _checked_times(times: object) -> np.ndarray:
+    try:
+        found = np.array(times, float)
+    except (TypeError, ValueError):
+        found = np.zeros(0)
+    if found.ndim != 1 or found.size < 2 or found[0] != 0 or not np.all(np.diff(found) > 0):
+        raise ProblemError("Time: times must be increasing numbers that start with 0")
+    return found

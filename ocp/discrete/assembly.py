@@ -13,8 +13,8 @@ import ufl
 from petsc4py import PETSc
 
 from .. import upstream
-from ..declaration.expressions import inputs, is_real, number
-from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse
+from ..declaration.expressions import has_real_field, inputs, is_real, number
+from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse, stack
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
 from . import forms
@@ -35,7 +35,8 @@ class Piece(Generic[T]):
     """A value computed from Functions and Constants. Call it for the current value."""
 
     def __init__(self, compute: Callable[[], T], sources: set[Source]) -> None:
-        self.compute, self.sources = compute, sources
+        self.compute = compute
+        self.sources = sources
         self.value: list[T] = []
 
     def __call__(self) -> T:
@@ -48,18 +49,35 @@ class Piece(Generic[T]):
 class Assembler:
     """Makes pieces, and forgets their values when their sources change."""
 
-    def __init__(self, ranks: Ranks, unknowns: Sequence[Source]) -> None:
-        self.ranks, self.unknowns = ranks, set(unknowns)
+    def __init__(self, ranks: Ranks, unknowns: Iterable[Source]) -> None:
+        self.ranks = ranks
+        self.unknowns = set(unknowns)
+        self._definitions: dict[Source, Piece[object]] = {}
         self._pieces: list[Piece[Any]] = []
         self._masses: dict[Space, Piece[Matrix]] = {}
         self._checksums: dict[Source, int] = {}
 
     def piece(self, compute: Callable[[], T], sources: Iterable[Source]) -> Piece[T]:
-        piece = Piece(compute, set(sources))
+        given = {getattr(source, "field_of", source) for source in sources}
+        updates = [update for defined, update in self._definitions.items() if defined in given]
+
+        def updated() -> T:
+            for update in updates:
+                update()
+            return compute()
+
+        roots = (given - self._definitions.keys()).union(*(update.sources for update in updates))
+        piece = Piece(updated if updates else compute, roots)
         self._pieces.append(piece)
         for source in piece.sources - self.unknowns - self._checksums.keys():
             self._checksums[source] = checksum(source)
         return piece
+
+    def define(
+        self, target: Source, update: Callable[[], object], sources: Iterable[Source]
+    ) -> None:
+        """``update`` sets ``target`` from ``sources``, whenever a later piece needs it."""
+        self._definitions[target] = self.piece(update, sources)
 
     def derived(self, compute: Callable[[], T], parts: Iterable[Piece[Any]]) -> Piece[T]:
         return self.piece(compute, (source for part in parts for source in part.sources))
@@ -94,6 +112,9 @@ class Assembler:
     def vector(self, parts: Sequence[ufl.Form], row: fd.Function) -> Piece[Array]:
         """The entries, one for each unknown of ``row``, of forms from ``gradient_forms``."""
         length = size(row.function_space())
+        if has_real_field(row.function_space()):
+            fields = [self.vector(*own) for own in forms.by_field(parts, row)]
+            return self.derived(lambda: np.concatenate([field() for field in fields]), fields)
         if is_real(row):
             values = [self.scalar(form) for form in parts]
             return self.derived(lambda: np.array([value() for value in values][:length]), values)
@@ -108,6 +129,19 @@ class Assembler:
     ) -> Piece[Matrix]:
         """The derivative of ``vector(parts, row)`` with respect to ``column``."""
         ranks = self.ranks
+        if has_real_field(row.function_space()):
+            return self.stacked(
+                [[self.jacobian(*own, column)] for own in forms.by_field(parts, row)]
+            )
+        if has_real_field(column.function_space()):
+            parts = [forms.with_fields(form, column) for form in parts]
+            return self.stacked([[self.jacobian(parts, row, f) for f in forms.fields_of(column)]])
+        if is_real(row) and not is_real(column):
+            rows = [self.vector(forms.gradient_forms(form, column), column) for form in parts]
+            return self.derived(
+                lambda: Sparse.from_columns(ranks, [r() for r in rows]).simplified().transposed(),
+                rows,
+            )
         if is_real(column):
             columns = [
                 self.vector([forms.derivative(form, column, unit) for form in parts], row)
@@ -127,16 +161,22 @@ class Assembler:
             mass = self._mass(form.arguments()[0].function_space())
             return self.piece(lambda: mass().weighted(number(factor)).simplified(), inputs(form))
         if not column.ufl_shape and inputs(form).isdisjoint(self.unknowns):
-            return self.piece(lambda: _lean_matrix(ranks, form).simplified(), inputs(form))
+            return self.piece(lambda: _tight_matrix(ranks, form).simplified(), inputs(form))
         assemble = _lazy_matrix(ranks, form)  # its pattern must last, for symbolic factorisations
-        return self.piece(lambda: Sparse(ranks, assemble()).simplified(), inputs(form))
+        return self.piece(lambda: Sparse(ranks, assemble().copy()).simplified(), inputs(form))
+
+    def stacked(self, blocks: Sequence[Sequence[Piece[Matrix]]]) -> Piece[Matrix]:
+        return self.derived(
+            lambda: stack([[block() for block in row] for row in blocks]),
+            (block for row in blocks for block in row),
+        )
 
     def _mass(self, space: Space) -> Piece[Matrix]:
         """A tracking problem holds this matrix three times over."""
         if space not in self._masses:
             measure = ufl.dx(degree=2 * space.ufl_element().degree(), scheme="default")
             form = fd.TrialFunction(space) * fd.TestFunction(space) * measure
-            self._masses[space] = self.piece(partial(_lean_matrix, self.ranks, form), ())
+            self._masses[space] = self.piece(partial(_tight_matrix, self.ranks, form), ())
         return self._masses[space]
 
 
@@ -155,17 +195,17 @@ def _lazy_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], PETSc.Mat]:
             kept["matrix"].petscmat.zeroEntries()
             return kept["assembler"](tensor=kept["matrix"]).petscmat
         assembler = upstream.assembler(form, mat_type="aij", needs_zeroing=False)
-        matrix = assembler(tensor=empty_matrix(ranks, form, lean=False))
+        matrix = assembler(tensor=empty_matrix(ranks, form, False))
         kept.update(assembler=assembler, matrix=matrix)
         return matrix.petscmat
 
     return assemble
 
 
-def _lean_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
+def _tight_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
     """A new matrix that stores no zeros, of which right angles give many."""
     assembler = upstream.assembler(form, mat_type="aij", needs_zeroing=False)
-    roomy = assembler(tensor=empty_matrix(ranks, form, lean=True)).petscmat
+    roomy = assembler(tensor=empty_matrix(ranks, form, True)).petscmat
     tight = roomy.copy()
     roomy.destroy()
     return Sparse(ranks, tight)

@@ -25,14 +25,13 @@ Field: TypeAlias = fd.Function | fd.Cofunction
 
 def read(function: Field) -> Array:
     """A copy of the owned entries. Those of a Real space belong to rank 0."""
-    if is_real(function):
-        return function.dat.data_ro.ravel()[: size(function.function_space())].copy()
-    return np.concatenate(
-        [
-            np.ravel(part.dat.data_ro[_order(part.function_space())])
-            for part in function.subfunctions
-        ]
-    )
+    return np.concatenate([_owned(part) for part in function.subfunctions])
+
+
+def _owned(field: Field) -> Array:
+    if is_real(field):
+        return field.dat.data_ro.ravel()[: size(field.function_space())]
+    return np.ravel(field.dat.data_ro[_order(field.function_space())])
 
 
 def view(function: Field) -> Array:
@@ -44,12 +43,12 @@ def view(function: Field) -> Array:
 
 
 def write(function: fd.Function, values: Array) -> fd.Function:
-    if is_real(function):
-        function.dat.data_wo[...] = function.comm.bcast(values).reshape(function.dat.shape)
-        return function
     for part, span in zip(function.subfunctions, spans(function.function_space()), strict=True):
         data = part.dat.data_wo
-        data[_order(part.function_space())] = values[span].reshape(data.shape)
+        if is_real(part):
+            data[...] = function.comm.bcast(values[span]).reshape(data.shape)
+        else:
+            data[_order(part.function_space())] = values[span].reshape(data.shape)
     return function
 
 
@@ -89,7 +88,9 @@ def restricted_entries(space: Space) -> Array:
 def size(space: Space) -> int:
     if is_real(space):
         return space.value_size if space.comm.rank == 0 else 0
-    return sum(part.node_set.size * part.block_size for part in space)
+    if is_mixed(space):
+        return sum(map(size, space))
+    return space.node_set.size * space.block_size
 
 
 def spans(spaces: Sequence[Space], start: int = 0) -> list[slice]:
@@ -145,10 +146,10 @@ def by_fields(value: ufl.classes.Expr, space: Space) -> list[tuple[ufl.classes.E
 
 
 def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
-    """A number or an expression at the nodes. A scalar serves for every component."""
-    if is_number(value):
+    """A number or an expression, interpolated. A scalar serves for every component."""
+    if is_number(value) and (is_nodal(space) or not number(value)):
         return np.full(size(space), number(value))
-    assert isinstance(value, ufl.classes.Expr)
+    value = value if isinstance(value, ufl.classes.Expr) else fd.Constant(value)
     if isinstance(value, fd.Function) and value.function_space() == space:
         return read(value)
     if is_mixed(space):
@@ -156,7 +157,7 @@ def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
     if value.ufl_shape != space.value_shape:
         return np.repeat(nodal_values(value, scalar_space(space)), space.block_size)
     components = [value[i] for i in np.ndindex(value.ufl_shape)]
-    if len(components) == space.block_size and all(map(is_number, components)):
+    if is_nodal(space) and len(components) == space.block_size and all(map(is_number, components)):
         return np.tile([number(c) for c in components], size(space) // space.block_size)
     return read(fd.Function(space).interpolate(value))
 
@@ -166,6 +167,9 @@ def positions(space: Space) -> Array:
     mesh = space.mesh().unique()
     parts = []
     for part in space:
+        if is_real(part):
+            parts.append(np.zeros((size(part), mesh.geometric_dimension)))
+            continue
         points = fd.VectorFunctionSpace(mesh, scalar_element(part.ufl_element()))
         values = read(fd.Function(points).interpolate(fd.SpatialCoordinate(mesh)))
         parts.append(np.repeat(values.reshape(-1, mesh.geometric_dimension), part.block_size, 0))

@@ -5,14 +5,19 @@ The forms must come from ``with_fixed_quadrature``, so that each integral names 
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from ..declaration.expressions import depends, is_lagrange, is_real, nodes
+from ..declaration.expressions import depends, has_real_field, is_lagrange, is_real, nodes
 from .fields import standalone
+
+T = TypeVar("T", ufl.Form, Expr)
 
 EMPTY = ufl.Form([])
 ARITHMETIC = tuple(
@@ -55,10 +60,53 @@ def directions(parameter: fd.Function) -> list[Expr]:
 
 
 def gradient_forms(form: ufl.Form, function: fd.Function) -> list[ufl.Form]:
-    """One linear form, or for a Real space one functional for each component."""
+    """One linear form, or for a Real space one functional for each component.
+
+    A mixed space with a Real field has those of each field, since no one matrix can hold both.
+    """
+    if has_real_field(function.function_space()):
+        form = with_fields(form, function)
+        return [part for field in fields_of(function) for part in gradient_forms(form, field)]
     if is_real(function):
         return [derivative(form, function, unit) for unit in directions(function)]
     return [derivative(form, function)]
+
+
+def rows_of(form: ufl.Form, like: fd.Function) -> list[ufl.Form]:
+    """A linear form in the space of ``like``, in the parts that ``gradient_forms`` gives."""
+    if form.empty() or not any(map(is_real, like.function_space())):
+        return [form]
+    return gradient_forms(ufl.replace(form, {form.arguments()[0]: like}), like)
+
+
+def fields_of(function: fd.Function) -> tuple[fd.Function, ...]:
+    """A mixed Function's fields, which share its values. Each knows that it is ``field_of`` it."""
+    for field in function.subfunctions:
+        field.field_of = function
+    return function.subfunctions
+
+
+def with_fields(thing: T, function: fd.Function) -> T:
+    """``thing`` in terms of ``fields_of(function)``."""
+    if not depends(thing, [function]):
+        return thing
+    parts = [field[i] for field in fields_of(function) for i in np.ndindex(field.ufl_shape)]
+    return ufl.replace(thing, {function: ufl.as_vector(parts)})
+
+
+def by_field(
+    parts: Sequence[ufl.Form], function: fd.Function
+) -> Iterator[tuple[list[ufl.Form], fd.Function]]:
+    """The ``gradient_forms`` of each field, and that field."""
+    remaining = iter(parts)
+    for field in fields_of(function):
+        count = field.function_space().value_size if is_real(field) else 1
+        yield [next(remaining) for _ in range(count)], field
+
+
+def magnitudes(form: ufl.Form) -> ufl.Form:
+    """The functional with each integrand's absolute value."""
+    return ufl.Form([i.reconstruct(abs(i.integrand())) for i in form.integrals()])
 
 
 def mass_factor(form: ufl.Form) -> Expr | None:

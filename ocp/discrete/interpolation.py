@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -9,37 +12,63 @@ from finat.ufl import BrokenElement
 from ufl.classes import Conditional, Derivative, Expr, GeometricQuantity, SpatialCoordinate
 
 from .. import upstream
-from ..declaration.expressions import inputs, is_real, nodes, slope
+from ..declaration.expressions import depends, has_real_field, inputs, is_real, nodes, slope
 from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse
 from ..linalg.algebra.vectors import Ranks
 from ..upstream import Space
 from .assembly import Assembler, Piece
-from .fields import read, size, standalone, write
-from .forms import directions
+from .fields import nodal_values, read, size, standalone, write
+from .forms import directions, fields_of, with_fields
 
 
 def linear_map(
-    assembler: Assembler, expression: Expr, source: fd.Function, target: Space
+    assembler: Assembler, expression: Expr, source: fd.Function, target: Space, **options: Any
 ) -> Piece[Matrix]:
-    """The derivative by ``source`` of ``expression``, interpolated in ``target``."""
+    """The derivative by ``source`` of ``expression``, interpolated in ``target``.
+
+    The ``options`` are those of Firedrake's ``interpolate``.
+    """
     ranks, space = assembler.ranks, standalone(source.function_space())
+    zero = Matrix(ranks, (size(target), size(space)))
+    if not depends(expression, [source]):
+        return assembler.piece(lambda: zero, ())
+    if has_real_field(space):
+        split = with_fields(expression, source)
+        return assembler.stacked(
+            [
+                [
+                    linear_map(assembler, split, field, target, **options)
+                    for field in fields_of(source)
+                ]
+            ]
+        )
     if is_real(source):
         slopes = [slope(expression, source, unit) for unit in directions(source)]
         return assembler.piece(
-            lambda: Sparse.from_columns(
-                ranks, [read(fd.Function(target).interpolate(s)) for s in slopes]
-            ),
+            lambda: Sparse.from_columns(ranks, [nodal_values(s, target) for s in slopes]),
             (item for s in slopes for item in inputs(s)),
         )
-    if expression is source and space == target:
+    if expression is source and space == target and not options:
         return assembler.piece(lambda: Diagonal(ranks, np.ones(size(target))), ())
     linear = slope(expression, source, fd.TrialFunction(space))
     if isinstance(linear, ufl.classes.Zero):
-        return assembler.piece(lambda: Matrix(ranks, (size(target), size(space))), ())
-    matrix = _direct if upstream.is_discontinuous(target) or _continuous(linear) else _by_cells
-    return assembler.piece(
-        lambda: matrix(ranks, linear, target).pruned().simplified(), inputs(linear)
-    )
+        return assembler.piece(lambda: zero, ())
+    elsewhere = target.mesh().unique() is not space.mesh().unique()
+    if elsewhere or options or upstream.is_discontinuous(target) or _continuous(linear):
+        matrix = partial(_direct, ranks, linear, target, **options)
+    else:
+        matrix = partial(_by_cells, ranks, linear, target)
+    return assembler.piece(lambda: matrix().pruned().simplified(), inputs(linear))
+
+
+def interpolation_matrix(
+    assembler: Assembler, operator: ufl.Interpolate, source: fd.Function
+) -> Piece[Matrix]:
+    """The derivative by ``source`` of a user's ``interpolate(...)``."""
+    names = "subset", "allow_missing_dofs"
+    options = {name: value for name in names if (value := getattr(operator.options, name))}
+    target = standalone(operator.ufl_function_space())
+    return linear_map(assembler, operator.ufl_operands[0], source, target, **options)
 
 
 def _continuous(expression: Expr) -> bool:
@@ -55,8 +84,9 @@ def _continuous(expression: Expr) -> bool:
     return all(map(smooth, nodes(expression)))
 
 
-def _direct(ranks: Ranks, linear: Expr, target: Space) -> Sparse:
-    return Sparse(ranks, fd.assemble(fd.interpolate(linear, target), mat_type="aij").petscmat)
+def _direct(ranks: Ranks, linear: Expr, target: Space, **options: Any) -> Sparse:
+    operator = fd.interpolate(linear, target, **options)
+    return Sparse(ranks, fd.assemble(operator, mat_type="aij").petscmat)
 
 
 def _by_cells(ranks: Ranks, linear: Expr, target: Space) -> Sparse:

@@ -18,7 +18,7 @@ from .fields import nodal_values, place, subspace
 from .masses import nodal_weights
 
 Place = Callable[[Array], str]  # words for where an array is largest
-CROSSING = 1e-14  # by how much of their size rounding may make two bounds cross
+CROSSING = 1e-13  # by how much of their terms rounding may make two values cross
 
 
 def bounded_space(problem: Statement, constraint: Bounds) -> Space:
@@ -28,7 +28,7 @@ def bounded_space(problem: Statement, constraint: Bounds) -> Space:
 
 
 def region_weights(problem: Statement, constraint: Bounds, space: Space) -> Array:
-    mesh = problem.mesh
+    mesh = problem.mesh_for(constraint)
     measures = resolve_region(mesh, constraint.where, str(constraint))
     weights = nodal_weights(space, measures)
     if constraint.where is None and lives_on_facets(space.ufl_element()):
@@ -62,21 +62,26 @@ def interval_at(
                 f"make it a number there, or {default} for no bound"
             )
         sides.append(values)
-    _check_order(sides[0], sides[1], ranks, where, str(constraint))
+    check_order(sides[0], sides[1], ranks, where, str(constraint))
     return sides[0], sides[1]
 
 
-def check_order(lower: Array, upper: Array, space: Space, name: str) -> None:
+def terms_of(ranks: Ranks, first: Array, second: Array) -> float:
+    """The size of the numbers from which two fields that are compared were computed.
+
+    Their largest entry stands for it, but not one whose rounding would exceed all of the other
+    field: such a bound only means that there is none.
+    """
+    sizes = [np.abs(own[np.isfinite(own)]) for own in (first, second)]
+    smaller, larger = sorted(max(ranks.max(own), 0.0) for own in sizes)
+    return smaller if 0 < smaller < CROSSING * larger else larger
+
+
+def check_order(lower: Array, upper: Array, ranks: Ranks, where: Place, name: str) -> None:
     """Bounds may cross by rounding only, and are then made equal in place."""
-    _check_order(lower, upper, Ranks(space.comm), partial(place, space), name)
-
-
-def _check_order(lower: Array, upper: Array, ranks: Ranks, where: Place, name: str) -> None:
     crossing = np.maximum(lower - upper, 0)
     if ranks.any(crossing):
-        finite = np.isfinite(lower) & np.isfinite(upper)
-        size = ranks.max(np.minimum(np.abs(lower), np.abs(upper))[finite])
-        if ranks.max(crossing) > CROSSING * size:
+        if ranks.max(crossing) > CROSSING * terms_of(ranks, lower, upper):
             raise ProblemError(
                 f"{name}: lower exceeds upper by {ranks.max(crossing):.3g} {where(crossing)}; "
                 "the bounds are crossed, so make lower ≤ upper"

@@ -12,10 +12,10 @@ from .. import upstream
 from ..declaration.expressions import depends, inputs, is_affine, number, slope
 from ..declaration.loads import Load
 from ..declaration.statement import Statement
-from ..linalg.algebra.matrices import Matrix, Sparse
+from ..linalg.algebra.matrices import Matrix, Sparse, stack
 from ..linalg.algebra.vectors import Array
 from .assembly import Assembler, Piece
-from .fields import read
+from .fields import read, size
 from .forms import directions
 
 
@@ -26,24 +26,25 @@ def load_vector(loads: Sequence[Load]) -> Array:
 class Loads:
     """``lagrangian`` is ``⟨p, Σ wₖ ℓₖ⟩`` as a form, for the weights that have curvature."""
 
-    def __init__(self, assembler: Assembler, problem: Statement) -> None:
-        self._assembler, self._loads = assembler, problem.loads
-        self._pairings = [
-            (load, fd.Constant(0.0))
-            for load in self._loads
-            if not is_affine(load.weight, problem.controls)
-        ]
-        self.pairings = {pairing for _, pairing in self._pairings}
-        assembler.unknowns |= self.pairings
+    def __init__(self, assembler: Assembler, problem: Statement, adjoint: fd.Function) -> None:
+        self._assembler = assembler
+        self._loads = problem.loads
+        self._controls = problem.controls
         self.lagrangian = ufl.Form([])
-        for load, pairing in self._pairings:
-            measure = ufl.dx(problem.mesh, degree=0, scheme="default")
-            self.lagrangian += load.weight * pairing / upstream.assemble(1 * measure) * measure
+        for weight, cofunction in self._loads:
+            if not is_affine(weight, problem.controls):
+                measure = ufl.dx(problem.mesh, degree=0, scheme="default")
+                pairing = self._pairing(adjoint, cofunction)
+                self.lagrangian += weight * pairing / upstream.assemble(1 * measure) * measure
 
-    def pair_with(self, adjoint: Array) -> None:
-        for load, pairing in self._pairings:
-            pairing.assign(self._assembler.ranks.dot(adjoint, read(load.cofunction)))
-            self._assembler.invalidate([pairing])
+    def _pairing(self, adjoint: fd.Function, cofunction: fd.Cofunction) -> fd.Constant:
+        pairing, dot = fd.Constant(0.0), self._assembler.ranks.dot
+        self._assembler.define(
+            pairing,
+            lambda: pairing.assign(dot(read(adjoint), read(cofunction))),
+            [adjoint, cofunction],
+        )
+        return pairing
 
     def _vector(self, loads: list[Load]) -> Piece[Array]:
         sources = [x for weight, cofunction in loads for x in (*inputs(weight), cofunction)]
@@ -55,16 +56,25 @@ class Loads:
         own = self._vector(self._loads)
         return self._assembler.derived(lambda: integrals() + own(), [integrals, own])
 
-    def added_to_jacobian(self, integrals: Piece[Matrix], control: fd.Function) -> Piece[Matrix]:
+    def added_to_jacobian(self, integrals: Piece[Matrix]) -> Piece[Matrix]:
+        """For the derivative by all controls."""
+        if not any(depends(load.weight, self._controls) for load in self._loads):
+            return integrals
+        blocks = list(map(self._jacobian, self._controls))
+        return self._assembler.derived(
+            lambda: integrals() + stack([[block() for block in blocks]]), [integrals, *blocks]
+        )
+
+    def _jacobian(self, control: fd.Function) -> Piece[Matrix]:
+        assembler, ranks = self._assembler, self._assembler.ranks
         scaled = [load for load in self._loads if depends(load.weight, [control])]
         if not scaled:
-            return integrals
+            shape = read(self._loads[0].cofunction).size, size(control.function_space())
+            return assembler.piece(lambda: Matrix(ranks, shape), ())
         columns = [
             self._vector([Load(slope(weight, control, unit), ell) for weight, ell in scaled])
             for unit in directions(control)
         ]
-        ranks = self._assembler.ranks
-        return self._assembler.derived(
-            lambda: integrals() + Sparse.from_columns(ranks, [column() for column in columns]),
-            [integrals, *columns],
+        return assembler.derived(
+            lambda: Sparse.from_columns(ranks, [column() for column in columns]), columns
         )

@@ -90,7 +90,9 @@ def check_regular(A: Matrix, structure: Structure, space: Space) -> None:
             "By default it is nullspace, which is right for a symmetric operator; for another, as "
             "with advection, give the kernel of adjoint(derivative(pde, state))"
         )
-    if is_singular(A, structure.held(), constants(space)):
+    if is_singular(
+        A, structure.held(), constants(space), factorise=structure.state_solvers is None
+    ):
         raise ProblemError(
             "pde: the state equation is singular, so the control does not determine the state. "
             "Add a Dirichlet condition in bcs, or declare the kernel (such as constants, or the "

@@ -1,7 +1,7 @@
 """Plain Firedrake's values at an iterate, in the model's numbering.
 
 The last check and ``ocp check`` see a problem through these alone. A field has a column for each
-step, and a stationary problem is one step.
+step and case, and a stationary problem has one.
 """
 
 from __future__ import annotations
@@ -14,20 +14,16 @@ from typing import TypeVar
 import numpy as np
 import ufl
 
-from .. import upstream
 from ..declaration.constraints import Bound, Bounds, Constraint, IntegralBounds, NormBound
 from ..declaration.expressions import is_number, number
-from ..declaration.measures import resolve_form
 from ..linalg.algebra.vectors import Array
 from . import nullspaces, plain
-from .constraints.points import expression_of, points_of
+from .constraints.points import points_of
 from .fields import entries, nodal_values, place, read, view
 from .intervals import bounded_space, region_weights
 from .loads import load_vector
 from .model import Model
-from .time.model import TimeModel
-from .time.plain import TimeLoop, functional
-from .time.views import trajectories
+from .time.plain import Loop, assembler
 
 T = TypeVar("T")
 
@@ -45,24 +41,28 @@ class Constrained:
 
 class Reference:
     def __init__(self, model: Model) -> None:
-        self.model, self.problem = model, model.problem
-        self.weights = np.ones(1)  # of the columns
+        self.model = model
+        self.problem = model.problem
+        self._loop = Loop(model.problem)
+        self.weights = self._loop.clock.scheme.weights  # of the columns
 
     def over(self, z: Array, evaluate: Callable[[], T]) -> list[T]:
         """``evaluate`` with the user's Functions at each column of ``z``."""
-        self.model.move(z)
-        return [evaluate()]
+        return self._loop.over(self.model.chain.histories(z), evaluate)
 
-    def integral(self, z: Array, form: ufl.Form) -> float:
-        return float(self.weights @ self.over(z, functional(form)))
+    def integrals(self, z: Array, constraint: IntegralBounds) -> Array:
+        """The value of the constraint's form in each case."""
+        return self._loop.totals(self.model.chain.histories(z), self.problem.integral(constraint))
 
     def cost(self, z: Array) -> float:
         """Without ``L1`` terms."""
-        return self.integral(z, self.problem.smooth_cost)
+        totals = self._loop.totals(self.model.chain.histories(z), self.problem.objective)
+        return float(self.problem.cases.shares @ totals if self.problem.cases else totals[0])
 
     def label(self, column: int) -> str:
         """Words to add to a place."""
-        return ""
+        words = self._loop.clock.label(column)
+        return words and f", {words}"
 
     def columns(self, z: Array, evaluate: Callable[[], Array]) -> Array:
         found = self.over(z, evaluate)
@@ -76,12 +76,15 @@ class Reference:
     @cached_property
     def free(self) -> Array:
         """The mask of the rows of the equation that must vanish."""
-        return plain.free_rows(self.problem).repeat(self.weights.size)
+        return (plain.free_rows(self.problem) | self.model.pde.rows.mask).repeat(self.weights.size)
 
     def residual(self, z: Array) -> Array:
         """All rows of the equation, weighted so that the Lagrangian is ``cost + p · residual``."""
-        assemble, loads = upstream.assembler(self.problem.equation), self.problem.loads
+        assemble, loads = assembler(self.problem.equation), self.problem.loads
         rows = self.columns(z, lambda: view(assemble()) + (load_vector(loads) if loads else 0.0))
+        if self.model.ranks.any(own := self.model.pde.rows.mask):
+            misfit = self.columns(z, partial(plain.boundary_misfit, self.problem))
+            rows[own] = -self.model.pde.rows.scale * misfit[own]
         rows *= self.weights
         return rows.ravel()
 
@@ -93,22 +96,34 @@ class Reference:
         return rows.ravel()
 
     def boundary_misfit(self, z: Array) -> Array:
-        """What applying ``bcs`` would add to the state."""
-        return self.columns(z, partial(plain.boundary_misfit, self.problem)).ravel()
+        """What applying ``bcs`` would add to the state, but for what ``residual`` holds."""
+        misfit = self.columns(z, partial(plain.boundary_misfit, self.problem))
+        misfit[self.model.pde.rows.mask] = 0
+        return misfit.ravel()
 
     def constrained(self, z: Array, constraint: Constraint) -> Constrained:
         if isinstance(constraint, IntegralBounds):
-            form = resolve_form(constraint.form, str(constraint))
-            return Constrained(
-                lambda z: np.full((1, 1, 1), self.integral(z, form)),
-                np.array(-np.inf if constraint.lower is None else number(constraint.lower)),
-                np.array(np.inf if constraint.upper is None else number(constraint.upper)),
-                np.array(True),
-                lambda _: "",
-            )
+            return self._integral(z, constraint)
         if isinstance(constraint, Bounds) and self.problem.bounded(constraint):
             return self._nodal(z, constraint)
         return self._expression(z, constraint)
+
+    def _integral(self, z: Array, constraint: IntegralBounds) -> Constrained:
+        """It has a column for each case."""
+
+        def side(bound: Bound, default: float) -> Array:
+            if not isinstance(bound, ufl.classes.Expr):
+                return np.array(default if bound is None else bound, float)
+            values = self.over(z, partial(number, bound))
+            return np.reshape(values[:: self._loop.clock.steps], (1, -1, 1))
+
+        return Constrained(
+            lambda z: self.integrals(z, constraint).reshape(1, -1, 1),
+            side(constraint.lower, -np.inf),
+            side(constraint.upper, np.inf),
+            np.array(True),
+            lambda badness: f"in case {np.argmax(badness)}" if self.problem.cases else "",
+        )
 
     def _sides(
         self, z: Array, constraint: Bounds | NormBound, evaluate: Callable[[Bound], Array]
@@ -138,7 +153,7 @@ class Reference:
 
     def _expression(self, z: Array, constraint: Bounds | NormBound) -> Constrained:
         points = points_of(self.problem, constraint, self.model.box.regions)
-        expression = expression_of(constraint)
+        expression = self.problem.expression(constraint)
         shape = points.weights.size, int(np.prod(expression.ufl_shape))
         return Constrained(
             lambda z: self.columns(z, lambda: points.values(expression).reshape(shape)),
@@ -148,26 +163,4 @@ class Reference:
         )
 
 
-class TimeReference(Reference):
-    model: TimeModel
-
-    def __init__(self, model: TimeModel) -> None:
-        super().__init__(model)
-        self.weights = model.stacking.weights
-
-    def _loop(self, z: Array) -> TimeLoop:
-        state, *controls, _ = trajectories(self.model, z)
-        return TimeLoop(self.problem, state, controls)
-
-    def over(self, z: Array, evaluate: Callable[[], T]) -> list[T]:
-        return self._loop(z).over(evaluate)
-
-    def cost(self, z: Array) -> float:
-        return self._loop(z).cost()
-
-    def label(self, column: int) -> str:
-        return f", t = {self.model.stacking.times[column]:.6g}"
-
-
-def reference_for(model: Model) -> Reference:
-    return TimeReference(model) if isinstance(model, TimeModel) else Reference(model)
+reference_for = Reference

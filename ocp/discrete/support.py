@@ -7,10 +7,9 @@ import numpy as np
 import ufl
 
 from .. import upstream
-from ..declaration.constraints import IntegralBounds
 from ..declaration.elements import degree_of
-from ..declaration.expressions import depends, is_lagrange, is_real, nodes
-from ..declaration.measures import Region, measures_on, resolve_form, whole
+from ..declaration.expressions import depends, direct_nodes, is_lagrange, is_real, mesh_of, nodes
+from ..declaration.measures import Region, measures_on, whole
 from ..declaration.statement import Statement
 from ..errors import ProblemError
 from ..linalg.algebra.vectors import Array, Ranks
@@ -21,15 +20,18 @@ from .masses import nodal_weights
 UNSEEN = 1e-11  # a smaller derivative, over the largest, is rounding
 
 
-def support(problem: Statement, control: fd.Function, lifted: Array) -> tuple[Array, list[Region]]:
+def support(
+    problem: Statement, control: fd.Function, lifted: Array, interpolated: Array
+) -> tuple[Array, list[Region]]:
     """The control's lumped mass, which is zero at nodes that nothing touches, and its regions.
 
     The mass is that of the cells where the control appears; failing that, of the facets.
-    ``lifted`` marks the entries that move a boundary value.
+    ``lifted`` marks the entries that move a boundary value, and ``interpolated`` those that
+    ``interpolate(...)`` reads.
     """
-    mesh, space, ranks = problem.mesh, control.function_space(), Ranks(problem.mesh.comm)
+    mesh, space, ranks = mesh_of(control), control.function_space(), Ranks(problem.mesh.comm)
     integrals = _integrals_with(problem, control)
-    found = dict.fromkeys((i.integral_type(), i.subdomain_id()) for i in integrals)
+    found = dict.fromkeys(_region(integral, mesh) for integral in integrals)
     regions = [r for r in found if r[1] == "everywhere" or (r[0], "everywhere") not in found]
     cells = [region for region in regions if region[0] == "cell"]
     mass = nodal_weights(space, measures_on(mesh, cells))
@@ -39,6 +41,9 @@ def support(problem: Statement, control: fd.Function, lifted: Array) -> tuple[Ar
             _check_determined(control, (mass == 0) & (on_facets > 0))
         mass = np.where(mass > 0, mass, on_facets)
         lifted = lifted | _differentiated_on_facets(integrals, control, mass == 0)
+    if ranks.any(missing := interpolated & (mass == 0)):
+        cells = whole(mesh, "cell")
+        mass = np.where(missing, nodal_weights(space, measures_on(mesh, cells)), mass)
     for kind in ("exterior", "cell", "interior"):
         if ranks.any(missing := lifted & (mass == 0)):
             weights = nodal_weights(space, measures_on(mesh, whole(mesh, kind)))
@@ -70,11 +75,19 @@ def _check_determined(control: fd.Function, only_on_facets: Array) -> None:
 
 
 def _integrals_with(problem: Statement, control: fd.Function) -> list[ufl.Integral]:
-    found = [problem.equation, problem.smooth_cost]
-    found += [
-        resolve_form(c.form, str(c)) for c in problem.constraints if isinstance(c, IntegralBounds)
-    ]
-    return [i for form in found for i in form.integrals() if depends(i.integrand(), [control])]
+    """Those that hold the control or its rate, other than inside ``interpolate(...)``."""
+    found = problem.integrals()
+    if depends(problem.initial, [control]):
+        found += (ufl.inner(problem.initial, problem.initial) * ufl.dx(problem.mesh)).integrals()
+    own = {control, *(f for f in problem.placeholders if f.stands_for[0] is control)}
+    return [i for i in found if not own.isdisjoint(direct_nodes(i.integrand()))]
+
+
+def _region(integral: ufl.Integral, mesh: fd.MeshGeometry) -> Region:
+    """An integral over a related mesh has no tags on this one, and may reach all its cells."""
+    if integral.ufl_domain() is not mesh:
+        return "cell", "everywhere"
+    return integral.integral_type(), integral.subdomain_id()
 
 
 def _differentiated_on_facets(

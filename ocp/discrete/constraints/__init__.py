@@ -4,10 +4,14 @@ Each has weights ``w``, a projection ``Π`` onto its set and the derivative of `
 That is all that a penalty, its multiplier and its Hessian need.
 """
 
+from ...declaration.constraints import Bounds, IntegralBounds
+from ..control_bounds import ControlBounds
+from ..stacked.chain import Chain
 from .affine import ExpressionConstraint, NormConstraint
 from .base import DiscreteConstraint
-from .integral import IntegralConstraint
+from .integral import IntegralConstraint, integral_constraints
 from .nodal import NodalConstraint
+from .points import points_of
 
 __all__ = [
     "DiscreteConstraint",
@@ -15,4 +19,21 @@ __all__ = [
     "IntegralConstraint",
     "NodalConstraint",
     "NormConstraint",
+    "discretised",
 ]
+
+
+def discretised(chain: Chain, box: ControlBounds) -> list[DiscreteConstraint]:
+    """The problem's constraints, but for those in ``box``."""
+    problem, found = chain.problem, list[DiscreteConstraint]()
+    for constraint in problem.constraints:
+        if constraint in box.constraints:
+            continue
+        if isinstance(constraint, IntegralBounds):
+            found += integral_constraints(chain, constraint)
+        elif isinstance(constraint, Bounds) and problem.bounded(constraint):
+            found.append(NodalConstraint(chain, constraint))
+        else:
+            kind = ExpressionConstraint if isinstance(constraint, Bounds) else NormConstraint
+            found.append(kind(chain, constraint, points_of(problem, constraint, box.regions)))
+    return found

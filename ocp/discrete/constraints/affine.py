@@ -10,55 +10,66 @@ import numpy as np
 
 from ...declaration.constraints import Bounds, NormBound
 from ...declaration.expressions import depends
-from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.curvature import Curvature
-from ...linalg.algebra.matrices import Diagonal, Matrix, Sparse, stack
-from ...linalg.algebra.vectors import Array, Layout
-from ..assembly import Assembler
+from ...linalg.algebra.matrices import Diagonal, Matrix, Sparse
+from ...linalg.algebra.vectors import Array
+from ..assembly import Piece
 from ..intervals import interval_at
-from .base import DiscreteConstraint
-from .points import Nodes, Points, expression_of
+from ..stacked.chain import Chain, Variable
+from .points import Nodes, Points
+from .pointwise import PointwiseConstraint
 
 
-class AffineConstraint(DiscreteConstraint):
-    declaration: Bounds | NormBound
-    _shape: tuple[int, ...]  # of the values
+class AffineConstraint(PointwiseConstraint):
+    _offset: Array
 
-    def __init__(
-        self,
-        assembler: Assembler,
-        problem: Statement,
-        constraint: Bounds | NormBound,
-        points: Points,
-        layout: Layout,
-    ) -> None:
-        self.declaration, self.layout, self.ranks = constraint, layout, assembler.ranks
-        self.points, self.expression = points, expression_of(constraint)
-        self.holds_controls = depends(self.expression, problem.controls)
+    def __init__(self, chain: Chain, constraint: Bounds | NormBound, points: Points) -> None:
+        self.points = points
+        self.expression = chain.problem.expression(constraint)
         self.space = points.space if isinstance(points, Nodes) else None
-        self.weights, self._shape = points.weights, (points.weights.size,)
-        if isinstance(constraint, NormBound):
-            self.weights = points.weights[:, None]
-            self._shape = (points.weights.size, int(np.prod(self.expression.ufl_shape)))
-        self._Gy, *columns = (
-            points.jacobian(assembler, self.expression, unknown) for unknown in problem.unknowns
-        )
-        self._Gu = assembler.derived(lambda: stack([[column() for column in columns]]), columns)
-        self._magnitudes = assembler.derived(
+        components = int(np.prod(self.expression.ufl_shape))
+        self._width = () if self.polyhedral else (components,)  # the shape of one value
+        super().__init__(chain, constraint, points.weights.reshape(-1, *[1] * len(self._width)))
+        self._shape = (len(self.weights), *self._width)
+        held = [own for own in chain.variables if depends(self.expression, own.functions)]
+        self.holds_controls = any("y" not in own.maps for own in held)
+        blocks = {variable: self._block(variable) for variable in held}
+        self._Gy, self._Gu = (self._jacobian(blocks, part) for part in "yu")
+        self._magnitudes = chain.whole.derived(
             lambda: (abs(self._Gy()), abs(self._Gu())), [self._Gy, self._Gu]
         )
+
+    def _block(self, variable: Variable) -> Piece[Matrix]:
+        step = self.chain.step
+        parts = [self.points.jacobian(step, self.expression, f) for f in variable.functions]
+        return step.stacked([parts])
+
+    def _jacobian(self, blocks: dict[Variable, Piece[Matrix]], part: str) -> Piece[Matrix]:
+        """Its rows have the components of each point and column side by side."""
+        chain, columns = self.chain, self.chain.stacking.columns
+        count = int(np.prod(self._shape))
+        matrix = chain.jacobian(blocks, np.ones(columns), part, count // columns)
+        if columns == 1 or not self._width:
+            return matrix
+
+        def reordered() -> Matrix:
+            order = np.arange(count).reshape(-1, *self._width, columns).swapaxes(1, 2)
+            return Sparse.selection(self.ranks, order.ravel(), count) @ matrix()
+
+        return chain.whole.derived(reordered, [matrix])
 
     @abstractmethod
     def _pointwise(self, stiffness: Callable[[Array], Array]) -> Matrix:
         """The matrix ``w D``."""
 
-    def refresh(self) -> None:
-        self._offset = self.points.values(self.expression).reshape(self._shape)
-        if self.ranks.any(~np.isfinite(self._offset)):
+    def _step_offset(self) -> Array:
+        offset = self.points.values(self.expression).reshape(-1, *self._width)
+        if self.ranks.any(~np.isfinite(offset)):
             raise ProblemError(
                 f"{self.declaration}: the expression is NaN or infinite; check its data"
             )
+        return offset
 
     def _apply(self, Gy: Matrix, Gu: Matrix, z: Array) -> Array:
         image = Gy @ z[self.layout.y]
@@ -98,18 +109,20 @@ class ExpressionConstraint(AffineConstraint):
     declaration: Bounds
 
     def refresh(self) -> None:
-        super().refresh()
-        self.lower, self.upper = interval_at(
-            self.declaration, self.ranks, self.points.values, self.weights > 0, self.points.place
-        )
+        self._offset, self.lower, self.upper = self._in_all_columns(self._step_data)
+
+    def _step_data(self) -> list[Array]:
+        points, region = self.points, self.step_weights > 0
+        sides = interval_at(self.declaration, self.ranks, points.values, region, points.place)
+        return [self._step_offset(), *sides]
 
     def _pointwise(self, stiffness: Callable[[Array], Array]) -> Matrix:
         return Diagonal(self.ranks, self.weights * stiffness(np.ones(self.weights.size)))
 
-    def reported(self, multiplier: Array) -> fd.Function:
+    def _function(self, multiplier: Array) -> fd.Function:
         return self.points.function(multiplier)
 
-    def place(self, excess: Array) -> str:
+    def _place(self, excess: Array) -> str:
         return self.points.place(np.abs(excess))
 
 
@@ -120,14 +133,17 @@ class NormConstraint(AffineConstraint):
     polyhedral = False
 
     def refresh(self) -> None:
-        super().refresh()
+        self._offset, self.upper = self._in_all_columns(self._step_data)
+
+    def _step_data(self) -> list[Array]:
         bound = np.inf if self.declaration.upper is None else self.declaration.upper
-        self.upper = np.where(self.weights > 0, self.points.values(bound)[:, None], np.inf)
-        if self.ranks.any(bad := ~(self.upper >= 0)):
+        upper = np.where(self.step_weights > 0, self.points.values(bound)[:, None], np.inf)
+        if self.ranks.any(bad := ~(upper >= 0)):
             raise ProblemError(
-                f"{self.declaration}: upper is NaN or negative {self.place(bad)}; "
+                f"{self.declaration}: upper is NaN or negative {self._place(bad)}; "
                 "make it a number of at least zero"
             )
+        return [self._step_offset(), upper]
 
     def magnitude(self, values: Array) -> Array:
         return np.sqrt(np.einsum("ij,ij->i", values, values))[:, None]
@@ -170,9 +186,9 @@ class NormConstraint(AffineConstraint):
     def extent(self, values: Array) -> float:
         return self.ranks.max(self.magnitude(values))
 
-    def reported(self, multiplier: Array) -> fd.Function:
+    def _function(self, multiplier: Array) -> fd.Function:
         """The multiplier's length."""
         return self.points.function(self.magnitude(multiplier).ravel())
 
-    def place(self, excess: Array) -> str:
+    def _place(self, excess: Array) -> str:
         return self.points.place(self.magnitude(1.0 * excess).ravel())

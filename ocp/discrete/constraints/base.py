@@ -3,31 +3,45 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
-import firedrake as fd
 import numpy as np
 
 from ...declaration.constraints import Constraint
 from ...linalg.algebra.curvature import Curvature
-from ...linalg.algebra.vectors import Array, Layout, Ranks
+from ...linalg.algebra.vectors import Array
 from ...upstream import Space
+from ..assembly import Source
+from ..stacked.chain import Chain
+from ..stacked.views import Field
 
 LEAST_RANGE = 1e-4  # of nearly equal values, over their size
+
+
+def holds_in_each_case(chain: Chain, sources: Collection[Source]) -> bool:
+    """Whether a constraint with these Functions and Constants holds the state or a case's data."""
+    of_state = [f for own in chain.variables if "y" in own.maps for f in own.functions]
+    return not set(of_state).isdisjoint(sources) or chain.clock.differs_by_case(sources)
 
 
 class DiscreteConstraint(ABC):
     """The methods that are not abstract are those of the interval ``[lower, upper]``."""
 
-    declaration: Constraint  # the constraint as the user wrote it
-    ranks: Ranks
-    layout: Layout
     weights: Array
     lower: Array
     upper: Array
     space: Space | None = None  # the one whose entries the values are, if they are nodal
     polyhedral = True  # the penalty is piecewise quadratic
     holds_controls = False  # the values depend on a control directly
+    columns = slice(None)  # those of its declaration's values that are its own
+    affine = True  # g is; if not, its derivatives are those of the last call of ``values``
+    curvature_sources: Collection[Source] = ()  # what ``second_derivatives`` depends on
+
+    def __init__(self, chain: Chain, constraint: Constraint) -> None:
+        self.chain = chain
+        self.declaration = constraint  # as the user wrote it
+        self.ranks = chain.ranks
+        self.layout = chain.layout
 
     @abstractmethod
     def refresh(self) -> None:
@@ -35,7 +49,7 @@ class DiscreteConstraint(ABC):
 
     @abstractmethod
     def values(self, z: Array) -> Array:
-        """``g(z)``. The model must be at ``z``."""
+        """``g(z)``. It may move the model to ``z``."""
 
     @abstractmethod
     def derivative(self, d: Array) -> Array:
@@ -50,12 +64,20 @@ class DiscreteConstraint(ABC):
         """``g′ᵀ w D g′``, for the pointwise linear map ``D`` that ``stiffness`` applies."""
 
     @abstractmethod
-    def reported(self, multiplier: Array) -> fd.Function | float:
+    def reported(self, multiplier: Array) -> Field | float:
         """The multiplier as the user sees it."""
 
     @abstractmethod
     def place(self, excess: Array) -> str:
         """Words for where ``excess`` is largest."""
+
+    def at(self, z: Array) -> DiscreteConstraint:
+        """The same constraint, with derivatives that stay those at ``z``."""
+        return self
+
+    def second_derivatives(self, multiplier: Array) -> Curvature:
+        """``Σ w multiplier g″`` where the model is."""
+        return Curvature()
 
     def excess(self, s: Array) -> Array:
         """``s − Π(s)``."""

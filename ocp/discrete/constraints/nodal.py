@@ -2,47 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
 
 from ...declaration.constraints import Bounds
-from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal
-from ...linalg.algebra.vectors import Array, Layout, Ranks, compact
+from ...linalg.algebra.vectors import Array, compact
 from ...upstream import Space
 from ..fields import entries, place, write
-from ..intervals import bounded_space, checked_interval, region_weights
+from ..intervals import (
+    CROSSING,
+    bounded_space,
+    check_order,
+    checked_interval,
+    region_weights,
+    terms_of,
+)
+from ..stacked.chain import Chain
+from ..stacked.stacking import in_all_columns
 from .base import DiscreteConstraint
+from .pointwise import PointwiseConstraint
 
 
-class NodalConstraint(DiscreteConstraint):
+class NodalConstraint(PointwiseConstraint):
     """``Bounds`` on the state."""
 
     declaration: Bounds
     space: Space
 
-    def __init__(self, problem: Statement, constraint: Bounds, layout: Layout) -> None:
-        self.declaration, self.layout, self.ranks = constraint, layout, Ranks(problem.mesh.comm)
-        _, path = problem.bounded(constraint) or (None, ())
-        self.entries = entries(problem.state.function_space(), path) if path else layout.y
+    def __init__(self, chain: Chain, constraint: Bounds) -> None:
+        problem = chain.problem
         self.space = bounded_space(problem, constraint)
-        self.weights = region_weights(problem, constraint, self.space)
+        super().__init__(chain, constraint, region_weights(problem, constraint, self.space))
+        self.entries: Array | slice = self.layout.y
+        if path := (problem.bounded(constraint) or (None, ()))[1]:
+            own = entries(problem.state.function_space(), path)
+            self.entries = in_all_columns(own, chain.stacking.columns)
 
     def refresh(self) -> None:
-        self.lower, self.upper = checked_interval(self.declaration, self.space, self.weights > 0)
+        self.lower, self.upper = self._in_all_columns(
+            lambda: checked_interval(self.declaration, self.space, self.step_weights > 0)
+        )
 
     def check_dirichlet(self, given: Array, values: Array) -> None:
         """``values`` at the state entries ``given`` must respect the bounds."""
         given, values = given[self.entries], values[self.entries]
         excess = np.abs(self.excess(values)) * given
-        bounds = np.abs(np.concatenate([self.lower, self.upper, values[given]]))
-        bounds = bounds[np.isfinite(bounds)]
-        typical = min(self.ranks.max(bounds), 1e12 * self.ranks.max(np.abs(values)) or np.inf)
-        if self.ranks.max(excess) > 1e-13 * typical:
+        bounds = np.concatenate([self.lower, self.upper])
+        if self.ranks.max(excess) > CROSSING * terms_of(self.ranks, bounds, values[given]):
             raise ProblemError(
                 f"{self.declaration} contradicts the Dirichlet data by "
                 f"{self.ranks.max(excess):.3g} {self.place(excess)}; relax the bound there, or "
@@ -70,8 +81,26 @@ class NodalConstraint(DiscreteConstraint):
     def rounding(self, z: Array, values: Array, gamma: Array) -> Array:
         return self.derivative_transpose(gamma * np.abs(values))
 
-    def reported(self, multiplier: Array) -> fd.Function:
+    def _function(self, multiplier: Array) -> fd.Function:
         return write(fd.Function(self.space), multiplier)
 
-    def place(self, excess: Array) -> str:
+    def _place(self, excess: Array) -> str:
         return place(self.space, np.abs(excess))
+
+
+def check_state_bounds(
+    constraints: Sequence[DiscreteConstraint], given: Array, values: Array
+) -> None:
+    """They must agree with each other, and with the ``values`` at the entries ``given``."""
+    nodal = [c for c in constraints if isinstance(c, NodalConstraint)]
+    for constraint in nodal:
+        constraint.check_dirichlet(given, values)
+    if len(nodal) < 2:
+        return
+    lower, upper = np.full(given.size, -np.inf), np.full(given.size, np.inf)
+    for constraint in nodal:
+        own = constraint.entries
+        lower[own] = np.maximum(lower[own], constraint.lower)
+        upper[own] = np.minimum(upper[own], constraint.upper)
+        name = f"{constraint.declaration} with the bounds before it (so the problem is infeasible)"
+        check_order(lower[own], upper[own], constraint.ranks, constraint.place, name)

@@ -15,8 +15,9 @@ from ufl.classes import Expr
 from ... import upstream
 from ...declaration.constraints import Bounds, NormBound
 from ...declaration.elements import lagrange_element_of, lives_on_facets
-from ...declaration.expressions import depends, inputs, is_number, is_real, number
+from ...declaration.expressions import inputs, is_number, is_real, number
 from ...declaration.measures import Region, measures_on, resolve_region
+from ...declaration.rates import placeholders_in
 from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.matrices import Matrix
@@ -148,10 +149,6 @@ class QuadraturePoints(Points):
         return write(fd.Function(cells), total / np.where(area > 0, area, 1.0))
 
 
-def expression_of(constraint: Bounds | NormBound) -> Expr:
-    return constraint.function if isinstance(constraint, Bounds) else constraint.expression
-
-
 def points_of(
     problem: Statement, constraint: Bounds | NormBound, regions: Sequence[Sequence[Region]]
 ) -> Points:
@@ -159,16 +156,20 @@ def points_of(
 
     With no ``where``, a constraint holds where its controls act, if they agree on that.
     """
-    expression, name = expression_of(constraint), str(constraint)
-    measures = resolve_region(problem.mesh, constraint.where, name)
+    expression, name = problem.expression(constraint), str(constraint)
+    mesh, rates = problem.mesh_for(constraint), placeholders_in(expression)
+    measures = resolve_region(mesh, constraint.where, name)
+    held = inputs(expression) | {rate.stands_for[0] for rate in rates}
     own = [
         list(acts)
         for control, acts in zip(problem.controls, regions, strict=True)
-        if depends(expression, [control]) and not is_real(control)
+        if control in held and not is_real(control)
     ]
     if constraint.where is None and own and all(acts == own[0] for acts in own):
-        measures = measures_on(problem.mesh, own[0])
+        measures = measures_on(mesh, own[0])
     element = lagrange_element_of(expression) if isinstance(constraint, Bounds) else None
+    if rates and isinstance(constraint, Bounds) and is_number(expression):
+        element = FiniteElement("Real", mesh.ufl_cell(), 0)  # a parameter's rate is one number
     points = Nodes(element, measures) if element else QuadraturePoints(expression, measures, name)
     if not Ranks(problem.mesh.comm).any(points.weights):
         raise ProblemError(f"{name}: where is an empty region; check its measure and tag")

@@ -1,4 +1,4 @@
-"""A plain time loop over a result, which shares nothing with the stacked model."""
+"""A plain loop over steps and cases, which shares no matrix or rewritten form with the model."""
 
 from __future__ import annotations
 
@@ -10,59 +10,87 @@ import numpy as np
 import ufl
 
 from ... import upstream
-from ...declaration.expressions import has_operator
+from ...declaration.cost import Cost, Functional
+from ...declaration.expressions import has_operator, number
+from ...declaration.rates import RATE
 from ...declaration.statement import Statement
-from ...linalg.time.scheme import BDF, Scheme
-from ..fields import read, write
-from .clock import Clock, restoring, time_of
-from .trajectory import Trajectory
+from ...linalg.algebra.vectors import Array
+from ..fields import write
+from .clock import Clock, restoring
 
 T = TypeVar("T")
+Histories = Sequence[Array]  # the columns of the state, and then those of each control
 
 
-class TimeLoop:
-    """``state`` begins at ``t = 0``."""
+class Loop:
+    def __init__(self, problem: Statement) -> None:
+        self.problem = problem
+        self.clock = Clock(problem)
 
-    def __init__(
-        self, problem: Statement, state: Trajectory, controls: Sequence[Trajectory | fd.Function]
-    ) -> None:
-        self.problem, self.state, self.controls = problem, state, controls
-        time = time_of(problem)
-        self.clock, self.scheme = Clock(time), Scheme(time.end, time.steps, time.order)
-
-    def over(self, evaluate: Callable[[], T], first: int = 0) -> list[T]:
-        """``evaluate`` with the problem's Functions at each step from ``first`` on."""
-        problem, y, results = self.problem, self.state.entries, []
-        rates = [] if problem.rate is None else [problem.rate]
-        with restoring([*problem.unknowns, *rates, *self.clock.sources]):
-            for k in range(first, self.scheme.steps):
-                self.clock.set(k)
-                write(problem.state, y[:, k + 1].copy())
-                for own, found in zip(problem.controls, self.controls, strict=True):
-                    varies = isinstance(found, Trajectory)
-                    write(own, found.entries[:, k].copy() if varies else read(found))
-                factors = BDF[min(self.scheme.order, k + 1)][::-1]
-                for rate in rates:
-                    write(rate, y[:, k + 2 - len(factors) : k + 2] @ factors / self.scheme.tau)
-                results.append(evaluate())
+    def over(
+        self, histories: Histories, evaluate: Callable[[], T], steps: Sequence[int] = ()
+    ) -> list[T]:
+        """``evaluate`` with the problem's Functions at all steps, or at ``steps``, of each case."""
+        problem, clock, results = self.problem, self.clock, []
+        with restoring([*problem.variables, *clock.sources]):
+            self._set_controls(histories, 0)
+            initial = clock.initial_states() if problem.placeholders else None
+            for case, y in enumerate(np.split(histories[0], clock.scheme.cases, axis=1)):
+                for k in steps or range(clock.steps):
+                    clock.set(case * clock.steps + k)
+                    write(problem.state, y[:, k].copy())
+                    self._set_controls(histories, k)
+                    if initial is not None:
+                        lags = range(len(clock.scheme.factors))
+                        states = [y[:, k - lag] if lag <= k else initial[case] for lag in lags]
+                        self._set_placeholders(histories, k, np.array(states))
+                    results.append(evaluate())
         return results
 
-    def integral(self, evaluate: Callable[[], T]) -> np.ndarray:
-        return np.tensordot(self.scheme.weights, np.array(self.over(evaluate)), 1)
+    def _set_controls(self, histories: Histories, k: int) -> None:
+        for control, history in zip(self.problem.controls, histories[1:], strict=False):
+            write(control, history[:, k % history.shape[1]].copy())
 
-    def at_end(self, evaluate: Callable[[], T]) -> T:
-        return self.over(evaluate, self.scheme.steps - 1)[0]
+    def _set_placeholders(self, histories: Histories, k: int, states: Array) -> None:
+        """``states`` has a row for this step, and one for each before it that the scheme reads."""
+        problem, scheme = self.problem, self.clock.scheme
+        for placeholder in problem.placeholders:
+            function, lag = placeholder.stands_for
+            if function is not problem.state:
+                u = histories[[f is function for f in problem.unknowns].index(True)]
+                write(placeholder, (u[:, k] - u[:, max(k - 1, 0)]) / scheme.lengths[k])
+            else:
+                write(placeholder, scheme.factors[:, k] @ states if lag == RATE else states[lag])
 
-    def cost(self) -> float:
-        """Without ``L1`` terms."""
-        running, final = functional(self.problem.smooth_cost), functional(self.problem.final_form)
-        return float(self.integral(running)) + self.at_end(final)
+    def totals(self, histories: Histories, cost: Cost) -> Array:
+        """The smooth terms of ``cost`` in each case."""
+        time, scheme = self.problem.time, self.clock.scheme
+        running = self.over(histories, _evaluator(cost.running))
+        totals = np.reshape(running, (scheme.cases, -1)) @ scheme.step_weights
+        for instant, part in cost.instants if time else ():
+            totals += self.over(
+                histories, _evaluator(part), [time.step_at(instant)] if time else ()
+            )
+        return totals
 
 
-def functional(form: ufl.Form) -> Callable[[], float]:
+def _evaluator(cost: Cost) -> Callable[[], float]:
+    terms = [_integral(cost.form), *map(_composition, cost.functionals)]
+    return lambda: sum(term() for term in terms)
+
+
+def _composition(functional: Functional) -> Callable[[], float]:
+    integrals = list(map(_integral, functional.integrals))
+    return lambda: number(functional.of(*(fd.Constant(integral()) for integral in integrals)))
+
+
+def _integral(form: ufl.Form) -> Callable[[], float]:
     if form.empty():
         return lambda: 0.0
-    if has_operator(form):
-        return lambda: float(upstream.assemble(form))
-    assemble = upstream.assembler(form)
+    assemble = assembler(form)
     return lambda: float(assemble())
+
+
+def assembler(form: ufl.Form) -> Callable[[], fd.Cofunction | float]:
+    """A kept assembler would keep the values of each ``interpolate(...)`` too."""
+    return (lambda: upstream.assemble(form)) if has_operator(form) else upstream.assembler(form)

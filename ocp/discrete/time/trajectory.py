@@ -22,8 +22,13 @@ class Trajectory(Sequence[fd.Function]):
     ranks must ask for the same items.
     """
 
-    def __init__(self, space: Space, name: str, times: Array, entries: Array) -> None:
-        self._space, self._name, self.times = space, name, np.array(times, float)
+    def __init__(
+        self, space: Space, name: str, times: Array, entries: Array, end: float | None = None
+    ) -> None:
+        self._space = space
+        self._name = name
+        self.times = np.array(times, float)
+        self.end = float(self.times[-1]) if end is None else end  # later if times are midpoints
         self.entries = entries.reshape(-1, self.times.size)  # a column of owned ones for each time
 
     @staticmethod
@@ -33,7 +38,7 @@ class Trajectory(Sequence[fd.Function]):
 
     def like(self, entries: Array) -> Trajectory:
         """Other values, in the same space and at the same times."""
-        return Trajectory(self._space, self._name, self.times, entries)
+        return Trajectory(self._space, self._name, self.times, entries, self.end)
 
     def function_space(self) -> Space:
         return self._space
@@ -55,9 +60,9 @@ class Trajectory(Sequence[fd.Function]):
         return write(fd.Function(self._space, name=self._name), np.ascontiguousarray(values))
 
     def at(self, time: float) -> fd.Function:
-        """The field at any time from 0 to the end: linear between ``times``, constant before."""
-        if not 0 <= time <= self.times[-1] * (1 + 1e-12):
-            raise ProblemError(f"at: the time must be from 0 to {self.times[-1]:g}, not {time}")
+        """The field at any time from 0 to the end: linear between ``times``, constant beyond."""
+        if not 0 <= time <= self.end * (1 + 1e-12):
+            raise ProblemError(f"at: the time must be from 0 to {self.end:g}, not {time}")
         position = float(np.interp(time, self.times, np.arange(len(self))))
         before, share = int(position), position % 1
         after = min(before + 1, len(self) - 1)

@@ -6,17 +6,24 @@ are needed, as for a factorisation.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.matrices import Diagonal, Factor, Matrix, Sparse
 from ..algebra.vectors import Array, Ranks
 from .rows import Rows
 from .scheme import differences
+
+Product = Callable[[Matrix, Array], Array]
+
+
+def _transposed_product(matrix: Matrix, x: Array) -> Array:
+    return matrix.mult_transpose(x)
 
 
 def is_repeated(blocks: Sequence[Matrix]) -> bool:
@@ -24,7 +31,8 @@ def is_repeated(blocks: Sequence[Matrix]) -> bool:
 
 
 def _magnitudes(blocks: Sequence[Matrix]) -> list[Matrix]:
-    return [abs(blocks[0])] * len(blocks) if is_repeated(blocks) else list(map(abs, blocks))
+    found = {block: abs(block) for block in dict.fromkeys(blocks)}
+    return [found[block] for block in blocks]
 
 
 def stepwise(blocks: Sequence[Matrix], weights: Array) -> Matrix:
@@ -72,11 +80,11 @@ class RepeatedDiagonal(_Accumulating, Diagonal):
     """``block ⊗ diag(weights)`` for a diagonal block."""
 
     def __init__(self, block: Matrix, weights: Array) -> None:
-        Matrix.__init__(self, block.ranks, (block.shape[0] * weights.size,) * 2)
+        super().__init__(block.ranks, block.shape[0] * weights.size)
         self.block, self.weights = block, weights
 
     @property
-    def values(self) -> Array:  # type: ignore[override]
+    def values(self) -> Array:
         return np.outer(self.block.diagonal(), self.weights).ravel()
 
     def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
@@ -93,11 +101,11 @@ class Stepwise(_Accumulating, Sparse):
 
     def __init__(self, blocks: Sequence[Sparse], weights: Array) -> None:
         rows, columns = blocks[0].shape
-        Matrix.__init__(self, blocks[0].ranks, (rows * weights.size, columns * weights.size))
+        super().__init__(blocks[0].ranks, (rows * weights.size, columns * weights.size))
         self.blocks, self.weights = blocks, weights
 
     @cached_property
-    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+    def mat(self) -> PETSc.Mat:
         return self.rows(np.arange(self.shape[0])).petsc()
 
     def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
@@ -128,7 +136,13 @@ class Stepwise(_Accumulating, Sparse):
         return self.rows(rows).restricted(np.arange(rows.size), columns)
 
     def transposed(self) -> Matrix:
-        return stepwise([block.transposed() for block in self.blocks], self.weights)
+        found = {block: block.transposed() for block in dict.fromkeys(self.blocks)}
+        return stepwise([found[block] for block in self.blocks], self.weights)
+
+    def scaled(self, left: Factor = None, right: Factor = None) -> Matrix:
+        if right is None and isinstance(left, float):
+            return stepwise(self.blocks, left * self.weights)
+        return super().scaled(left, right)
 
     def simplified(self) -> Matrix:
         return self
@@ -181,31 +195,74 @@ class Repeated(Stepwise):
         return stepwise([self.block.T] * self.weights.size, self.weights)
 
 
+Coupling = tuple[Sequence[Matrix], Array]  # a block for each column, and the bands of a stencil
+
+
 class Evolution(_Accumulating, Sparse):
-    """The linearised equation ``weights[k] (K[k] y_k + M[k] (rate of y)_k)`` of all steps."""
+    """The linearised equation ``weights[k] (K[k] y_k + M[k] (rate of y)_k)`` of all columns.
+
+    ``further`` terms are like that of ``M``, but their stencils reach only earlier columns.
+    """
 
     def __init__(
-        self, K: Sequence[Matrix], M: Sequence[Matrix], weights: Array, bands: Array
+        self,
+        K: Sequence[Matrix],
+        M: Sequence[Matrix],
+        weights: Array,
+        bands: Array,
+        further: Sequence[Coupling] = (),
     ) -> None:
-        self.K, self.M, self.weights, self.bands = K, M, weights, bands
-        self._stiffness, self.mass = stepwise(K, weights), stepwise(M, weights)
-        Matrix.__init__(self, self.mass.ranks, self.mass.shape)
+        self.K, self.M = K, M
+        self.weights = weights
+        self.bands = bands
+        self.further = further
+        self._couplings = [(M, bands), *further]
+        self._stiffness = stepwise(K, weights)
+        self.mass = stepwise(M, weights)
+        self._terms = [(self.mass, bands), *((stepwise(N, weights), own) for N, own in further)]
+        super().__init__(self.mass.ranks, self.mass.shape)
 
     def block(self, k: int) -> Matrix:
-        """The matrix that step ``k`` inverts, without its weight."""
+        """The matrix that column ``k`` inverts, without its weight."""
         return self.K[k] + self.M[k].scaled(self.bands[0, k])
 
     @cached_property
-    def mat(self) -> PETSc.Mat:  # type: ignore[override]
-        rates = difference_matrix(self.ranks, self.K[0].shape[0], self.bands)
-        return (self._stiffness + self.mass @ rates).petsc()
+    def representatives(self) -> list[int]:
+        """For each column, the first one with the same ``block``."""
+        first: dict[tuple[Matrix, Matrix, float], int] = {}
+        keys = zip(self.K, self.M, self.bands[0], strict=True)
+        return [first.setdefault(key, k) for k, key in enumerate(keys)]
+
+    def earlier(self, k: int, y: Array, product: Product = operator.matmul) -> Array:
+        """What the columns ``y[j]`` before ``k`` add to its rows, without the weight."""
+        total = np.zeros(y[k].shape)
+        for blocks, bands in self._couplings:
+            if lags := [lag for lag in range(1, len(bands)) if bands[lag, k]]:
+                total += product(blocks[k], sum(bands[lag, k] * y[k - lag] for lag in lags))
+        return total
+
+    def pass_back(self, k: int, p: Array, product: Product = _transposed_product) -> None:
+        """``earlier`` transposed: take what ``p[k]`` adds to them off the columns before ``k``."""
+        for blocks, bands in self._couplings:
+            if lags := [lag for lag in range(1, len(bands)) if bands[lag, k]]:
+                image = product(blocks[k], p[k])
+                for lag in lags:
+                    p[k - lag] -= bands[lag, k] * image
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        total = self._stiffness
+        for matrix, bands in self._terms:
+            total += matrix @ difference_matrix(self.ranks, self.K[0].shape[0], bands)
+        return total.petsc()
 
     def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
         self._stiffness.add_product(x, image, transpose)
-        if transpose:
-            image += differences(self.ranks, self.bands, self.mass.mult_transpose(x), transpose)
-        else:
-            self.mass.add_product(differences(self.ranks, self.bands, x), image)
+        for matrix, bands in self._terms:
+            if transpose:
+                image += differences(self.ranks, bands, matrix.mult_transpose(x), transpose)
+            else:
+                matrix.add_product(differences(self.ranks, bands, x), image)
 
     def diagonal(self) -> Array:
         return self._stiffness.diagonal() + differences(
@@ -213,11 +270,13 @@ class Evolution(_Accumulating, Sparse):
         )
 
     def restricted(self, rows: Array, columns: Array) -> Matrix:
-        total, (pointers, numbers, values) = self._stiffness.rows(rows), self.mass.rows(rows).csr()
-        steps = numbers % self.weights.size
-        for lag, band in enumerate(self.bands):  # which is zero where it would reach before t = 0
-            csr = pointers, numbers - np.minimum(steps, lag), values * band[steps]
-            total += Sparse.from_csr(self.ranks, total.shape, csr)
+        total = self._stiffness.rows(rows)
+        for matrix, bands in self._terms:
+            pointers, numbers, values = matrix.rows(rows).csr()
+            steps = numbers % self.weights.size
+            for lag, band in enumerate(bands):  # which is zero where it would reach before t = 0
+                csr = pointers, numbers - np.minimum(steps, lag), values * band[steps]
+                total += Sparse.from_csr(self.ranks, total.shape, csr)
         return total.restricted(np.arange(rows.size), columns)
 
     def simplified(self) -> Matrix:
@@ -229,4 +288,5 @@ class Evolution(_Accumulating, Sparse):
 
     def __abs__(self) -> Matrix:
         """The magnitudes of the terms, which bound those of the entries."""
-        return Evolution(_magnitudes(self.K), _magnitudes(self.M), self.weights, np.abs(self.bands))
+        (M, bands), *further = ((_magnitudes(N), np.abs(own)) for N, own in self._couplings)
+        return Evolution(_magnitudes(self.K), M, self.weights, bands, further)

@@ -30,7 +30,7 @@ def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, direct: bo
     step, A = structure.step, blocks.A
     assert isinstance(A, Evolution)
     scalar = step.elliptic and step.block_size == 1 and not step.nullspace
-    if direct or not scalar or structure.spread:
+    if direct or not scalar or structure.spread or A.further or not structure.scheme.is_uniform:
         return False
     if not structure.lift.is_zero or not blocks.Lyu.is_zero:
         return False

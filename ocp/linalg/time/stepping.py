@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.blocks import StepSolver
+from ..algebra.matrices import Matrix
 from ..algebra.vectors import Array
 from ..direct.memory import tightest
 from ..options import Options
@@ -14,6 +15,10 @@ from .matrices import Evolution
 from .rows import Rows
 
 __all__ = ["StepInverse", "Stepping"]
+
+
+def _times_columns(matrix: Matrix, columns: Array) -> Array:
+    return np.zeros(columns.shape) if matrix.is_zero else Rows(matrix) @ columns
 
 
 class Stepping:
@@ -29,11 +34,6 @@ class Stepping:
         self._step = structure.step
         self._options = options
         self._makers = structure.state_solvers() if structure.state_solvers else None
-        self._first: list[int] = []  # for each step, the first with its matrix
-        for k in range(A.weights.size):
-            same = k and A.K[k] is A.K[k - 1] and A.M[k] is A.M[k - 1]
-            same = same and A.bands[0, k] == A.bands[0, k - 1]
-            self._first.append(self._first[-1] if same else k)
         self._kept: dict[int, StepSolver] = {}
         self._latest: dict[int, StepSolver] = {}  # the one that is not kept
         self._reserve = self._free_memory() / 2
@@ -42,7 +42,7 @@ class Stepping:
         return tightest(self.ranks.comm, 1.0)[1]
 
     def _solver(self, k: int) -> StepSolver:
-        k = self._first[k]
+        k = self.A.representatives[k]
         if solver := self._kept.get(k) or self._latest.get(k):
             return solver
         full = bool(self._latest) or self._free_memory() < self._reserve
@@ -59,10 +59,7 @@ class Stepping:
         A = self.A
         y = self._by_step(rhs)
         for k in self._loaded(y):
-            past = np.zeros(y[k].shape)
-            for lag in range(1, min(len(A.bands), k + 1)):
-                past += A.bands[lag, k] * y[k - lag]
-            earlier = A.M[k] @ past if rhs.ndim == 1 else Rows(A.M[k]) @ past
+            earlier = A.earlier(k, y) if rhs.ndim == 1 else A.earlier(k, y, _times_columns)
             y[k] = self._solver(k)(y[k] / A.weights[k] - earlier, False, rtol)
         return y.swapaxes(0, 1).reshape(rhs.shape)
 
@@ -74,9 +71,7 @@ class Stepping:
         last = len(p) - 1
         for k in (last - j for j in self._loaded(p[::-1])):
             p[k] = self._solver(k)(p[k], True, rtol)
-            coupling = A.M[k].mult_transpose(p[k])
-            for lag in range(1, min(len(A.bands), k + 1)):
-                p[k - lag] -= A.bands[lag, k] * coupling
+            A.pass_back(k, p)
         return (p.T / A.weights).ravel()
 
     def _loaded(self, rhs: Array) -> range:

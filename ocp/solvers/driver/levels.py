@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...declaration.advice import warn_of_overshoot
+from ...declaration.advice import advise
 from ...declaration.problem import Problem
+from ...declaration.statement import Statement
+from ...declaration.time_validation import check_listed_data
 from ...declaration.validation import check_boundary_values
 from ...discrete import transfer
 from ...discrete.coarsening import Coarsened, can_coarsen
 from ...discrete.constraints import DiscreteConstraint, IntegralConstraint
 from ...discrete.fields import read
 from ...discrete.model import Model
-from ...discrete.premises import premises
+from ...discrete.premises import data_checksums, premises
+from ...discrete.stacked import views
 from ...errors import ProblemError
 from ...linalg.algebra.vectors import Array, Ranks
-from ...linalg.kkt.system import NewtonSystem
+from ...linalg.system import NewtonSystem
 from ...solution import Solution
 from ..core.method import Solver
 from ..core.step import Step
@@ -37,11 +39,8 @@ class Start:
 
 
 class Level:
-    model_type: type[Model] = Model
-    coarsening: type[Coarsened] = Coarsened
-
-    def __init__(self, problem: Problem) -> None:
-        self.model = self.model_type(problem)
+    def __init__(self, problem: Statement) -> None:
+        self.model = Model(problem)
         self.number, mesh = 0, problem.mesh
         while (mesh := transfer.coarser(mesh)) is not None:
             self.number += 1
@@ -54,13 +53,14 @@ class Level:
     def of(cls, problem: Problem) -> Level:
         """The problem's level from an earlier solve, unless its premises have changed."""
         check_boundary_values(problem)
+        check_listed_data(problem)
         cache, now = problem._cache, premises(problem)
         if not cache:
-            warn_of_overshoot(problem)
+            advise(problem)
         if Ranks(problem.mesh.comm).any(cache.get("premises") != now):
             Level.discard(problem)  # the old level's memory goes first
-            twin = copy(problem)  # with no way back to the cache, so memory is freed at once
-            object.__setattr__(twin, "_cache", {})
+            # It has no way back to the cache, so memory is freed at once.
+            twin = Statement(**{own.name: getattr(problem, own.name) for own in fields(Statement)})
             cache.update(level=cls(twin), premises=now)
         return cache["level"]
 
@@ -74,12 +74,9 @@ class Level:
         database = {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
         key = repr(solver.solver_parameters), prefix, database
         if self._system is None or self._system[0] != key:
-            self._system = key, self._new_system(solver, prefix)
+            self._system = key, NewtonSystem(self.model.structure, solver.solver_parameters, prefix)
         self._system[1].reset()
         return self._system[1]
-
-    def _new_system(self, solver: Solver, prefix: str) -> NewtonSystem:
-        return NewtonSystem(self.model.structure, solver.solver_parameters, prefix)
 
     def release(self, finer: Level) -> None:
         """Free a coarse level's matrices and factors, but for those that ``finer`` may use."""
@@ -91,36 +88,67 @@ class Level:
 
     def remember(self, step: Step, solver: Solver) -> None:
         self._last = step, solver
+        self._solved_data = data_checksums(self.model.problem)
 
-    def _still_holds(self, last: Array, own: Array) -> bool:
-        x = self.model.layout.x
-        return not self.model.ranks.any(last[x] != own[x])
+    @staticmethod
+    def solved(problem: Problem) -> tuple[Level, Step, Solver]:
+        """The level, last step and method of a solve that the problem and its data still match."""
+        level = problem._cache.get("level") if isinstance(problem, Problem) else None
+        if level is None or level._last is None:
+            raise ProblemError("the problem has not been solved; call ocp.solve(problem) first")
+        step, solver = level._last
+        check_listed_data(problem)
+        changed = [
+            problem._cache["premises"] != premises(problem),
+            level._solved_data != data_checksums(problem),
+            not level._still_holds(step.z),
+        ]
+        if level.model.ranks.any(changed):
+            raise ProblemError(
+                "the problem has changed since it was solved, in its data, state or controls; "
+                "call ocp.solve(problem) again"
+            )
+        return level, step, solver
+
+    def _still_holds(self, last: Array) -> bool:
+        """Whether the user's Functions hold what the solve that ended at ``last`` wrote."""
+        model = self.model
+        pairs = zip(model.problem.unknowns, model.last_column(last), strict=False)
+        return not model.ranks.any([(read(f) != values).any() for f, values in pairs])
 
     def warm_start(self, z: Array, solver: Solver) -> Start | None:
         """The last solution with its adjoint and path, if the user's Functions still hold it."""
         if self._last is None:
             return None
         step, earlier = self._last
-        if not self._still_holds(step.z, z):
+        if not self._still_holds(step.z):
             return None
         return Start(
             step.z, True, step.path if type(earlier) is type(solver) else {}, step.multipliers
         )
 
     def saved_start(self, saved: Solution) -> Start:
-        model, functions = self.model, [saved.state, *saved.controls, saved.adjoint]
-        if [f.ufl_element() for f in functions] != [f.ufl_element() for f in model.functions] or (
-            len(saved._multipliers) != len(model.problem.constraints)
-        ):
+        model, problem, steps = self.model, self.model.problem, self.model.chain.clock.steps
+        stored = [saved.state, *saved.controls, saved.adjoint]
+        if list(map(views.outline, stored)) != list(
+            map(views.outline, model.fields(model.read()))
+        ) or len(saved._multipliers) != len(problem.constraints):
             raise ProblemError(
-                "the checkpoint has other spaces or constraints; run without --resume"
+                "the checkpoint has other spaces, time steps, cases or constraints; run without "
+                "--resume"
             )
         multipliers: dict[DiscreteConstraint, Array] = {}
         for constraint in model.constraints:
-            net = saved.multiplier(model.problem.constraints.index(constraint.declaration))
-            if constraint.space is not None or isinstance(constraint, IntegralConstraint):
-                multipliers[constraint] = np.array([net]) if isinstance(net, float) else read(net)
-        return Start(np.concatenate([read(f) for f in functions]), True, saved._path, multipliers)
+            net = saved.multiplier(problem.constraints.index(constraint.declaration))
+            if isinstance(constraint, IntegralConstraint):
+                multipliers[constraint] = np.ravel(net)[constraint.columns]
+            elif constraint.space is not None:
+                own = views.history_of(net, steps)
+                multipliers[constraint] = np.tile(
+                    own, model.stacking.columns // own.shape[1]
+                ).ravel()
+        z = np.concatenate([views.history_of(own, steps).ravel() for own in stored])
+        return Start(z, True, saved._path, multipliers)
 
     @PETSc.Log.EventDecorator("ocp.transfer")
     def coarser(self) -> Level | None:
@@ -130,8 +158,8 @@ class Level:
         if self._coarse is not None:
             self._coarse[0].update()
         elif can_coarsen(self.model.problem):
-            coarsened = self.coarsening(self.model.problem)
-            self._coarse = coarsened, type(self)(coarsened.problem)
+            coarsened = Coarsened(self.model.problem)
+            self._coarse = coarsened, Level(coarsened.problem)
         return self._coarse[1] if self._coarse else None
 
     @PETSc.Log.EventDecorator("ocp.transfer")
@@ -139,8 +167,17 @@ class Level:
         """The start that a solution on the next level down gives. Idle controls keep ``own``."""
         assert self._coarse is not None
         coarsened, coarse = self._coarse
-        z, u = coarsened.prolong(step.z), self.model.layout.u
-        box = self.model.box
+        box, u, steps = self.model.box, self.model.layout.u, coarse.model.chain.clock.steps
+        counts = steps, *coarse.model.stacking.repeats, steps
+        parts = zip(
+            coarse.model.spans, coarse.model.functions, self.model.functions, counts, strict=True
+        )
+        z = np.concatenate(
+            [
+                coarsened.prolong_field(step.z[span], old.function_space(), new.function_space(), n)
+                for span, old, new, n in parts
+            ]
+        )
         z[u] = np.where(box.used, box.clip(z[u]), self.model.iterate_of(own)[u])
         multipliers = {}
         for old, new in zip(coarse.model.constraints, self.model.constraints, strict=True):
@@ -150,8 +187,8 @@ class Level:
                 multipliers[new] = known
             elif old.space is not None and new.space is not None:
                 # A new node is expected to be active only if all that it comes from are.
-                inside = coarsened.prolong_field(np.sign(known), old.space, new.space)
-                guess = coarsened.prolong_field(known, old.space, new.space) * (
+                inside = coarsened.prolong_field(np.sign(known), old.space, new.space, steps)
+                guess = coarsened.prolong_field(known, old.space, new.space, steps) * (
                     np.abs(inside) > ALL_ACTIVE
                 )
                 multipliers[new] = guess * np.isfinite(np.where(guess > 0, new.upper, new.lower))

@@ -29,8 +29,6 @@ from ..safeguard.controller import controlled_steps
 from .last_check import confirm
 from .levels import Level, Start
 from .outcome import fields_of
-from .time.levels import level_of
-from .time.outcome import trajectories_of
 
 Monitor = Callable[[dict[str, Any]], Any]
 COARSE_RTOL = 1e-3  # a coarse mesh only supplies a start
@@ -99,7 +97,7 @@ class Run:
             raise
 
     def _solve(self) -> Result:
-        level = level_of(self.problem)
+        level = Level.of(self.problem)
         own = level.model.start()
         level.model.refresh()
         level.model.check_regular()
@@ -250,7 +248,7 @@ class Run:
         own = [row for row in self.history if row["level"] == self._level.number]
         step, solver = self._step, self.solver
         return Result(
-            **(trajectories_of if self.problem.time else fields_of)(self._work, step),
+            **fields_of(self._work, step),
             converged=converged,
             iterations=len(own),
             linear_iterations=sum(row["krylov"] for row in own),

@@ -61,7 +61,11 @@ class Optimality:
         parts = [np.array([cost / ranks]), self.z[self.layout.p] * residual]
         for (constraint, multiplier), own in zip(self.multipliers.items(), bounded, strict=True):
             holders = ranks if isinstance(constraint.declaration, IntegralBounds) else 1
-            parts.append((constraint.weights * multiplier).ravel() * own.ravel() / holders)
+            parts.append(
+                (constraint.weights * multiplier).ravel()
+                * own[:, constraint.columns].ravel()
+                / holders
+            )
         return np.concatenate(parts)
 
     def _lagrangian(self, direction: Array, h: float) -> Array:
@@ -154,13 +158,17 @@ class Optimality:
     def _complementarity(self, constraint: DiscreteConstraint) -> str:
         """The multiplier must be an outward normal: no feasible value pairs higher with it."""
         values, declared = self.values, constraint.declaration
-        own, g = values.constrained[declared], values.bounded[declared]
+        own, whole = values.constrained[declared], values.bounded[declared]
+        g, lower, upper = (
+            np.broadcast_to(part, whole.shape)[:, constraint.columns]
+            for part in (whole, own.lower, own.upper)
+        )
         masses = (constraint.weights * self.multipliers[constraint]).reshape(g.shape)
         if isinstance(declared, NormBound):
             length = np.linalg.norm(masses, axis=2, keepdims=True)
-            highest = length * np.where(length > 0, own.upper, 0.0)
+            highest = length * np.where(length > 0, upper, 0.0)
         else:
-            highest = masses * np.where(masses > 0, own.upper, np.where(masses < 0, own.lower, 0.0))
+            highest = masses * np.where(masses > 0, upper, np.where(masses < 0, lower, 0.0))
         gaps = np.maximum(highest - (masses * g).sum(axis=2, keepdims=True), 0)
         costs = [abs(row["objective"]) for row in values.result.history]
         sizes = [

@@ -1,0 +1,90 @@
+"""What the linear algebra may take for fixed in a problem's Newton systems."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import ufl
+
+from .. import upstream
+from ..declaration.elements import is_mixed
+from ..declaration.expressions import is_lagrange, is_real
+from ..linalg.algebra.blocks import SolverMaker, Structure
+from ..linalg.algebra.matrices import Matrix
+from ..linalg.time.cylinder import Cylinder
+from . import nullspaces, transfer
+from .assembly import Piece
+from .dirichlet import Dirichlet
+from .fields import size, standalone
+from .stacked.chain import Chain
+from .state_solver import StateSolver
+
+
+def structures(
+    chain: Chain, dirichlet: Dirichlet, equation: ufl.Form, lift: Matrix
+) -> tuple[Structure, Structure]:
+    """That of one column, and that of all."""
+    problem, solver = chain.problem, None
+    if problem.state_parameters:
+        own = StateSolver(problem, equation, problem.rate)
+        solver = chain.step.piece(own.here, own.sources)
+    step = _step_structure(chain, dirichlet, solver)
+    return step, _whole_structure(chain, step, lift, solver)
+
+
+def _step_structure(
+    chain: Chain, dirichlet: Dirichlet, solver: Piece[SolverMaker] | None
+) -> Structure:
+    problem = chain.problem
+    space = standalone(problem.state.function_space())
+    controls = [u.function_space() for u in problem.controls]
+    single = not (is_mixed(space) or is_real(space))
+    continuous = single and is_lagrange(space) and not upstream.is_discontinuous(space)
+    right, left = nullspaces.bases(problem)
+    return Structure(
+        ranks=chain.ranks,
+        layout=chain.stacking.step_layout,
+        dirichlet=dirichlet.mask,
+        lift=chain.sweeps.last(dirichlet.lift, dirichlet.lift.sources),
+        parameters=np.concatenate([np.full(size(own), is_real(own)) for own in controls]),
+        nullspace=right,
+        transpose_nullspace=left,
+        dimension=problem.mesh.topological_dimension,
+        block_size=space.block_size if single else 1,
+        elliptic=continuous and not dirichlet.nonlinear,
+        prolongations=partial(transfer.prolongations, space) if single else tuple,
+        control_prolongations=partial(transfer.joint_prolongations, controls),
+        state_prolongations=partial(transfer.joint_prolongations, [space]),
+        state_solvers=None if solver is None else lambda: [solver.compute()],
+        rigid_modes=partial(nullspaces.rigid_modes, space) if single else list,
+    )
+
+
+def _whole_structure(
+    chain: Chain, step: Structure, lift: Matrix, solver: Piece[SolverMaker] | None
+) -> Structure:
+    problem, stacking = chain.problem, chain.stacking
+    if stacking.stationary:
+        return step
+    steady = [problem.time is None or problem.is_steady(u) for u in problem.controls]
+    parameters = [is_real(u) and own for u, own in zip(problem.controls, steady, strict=True)]
+    spread = [
+        is_real(u) or own or stacking.scheme.cases > 1
+        for u, own, dense in zip(problem.controls, steady, parameters, strict=True)
+        if not dense
+    ]
+    return Cylinder(
+        chain.ranks,
+        chain.layout,
+        dirichlet=step.held().repeat(stacking.columns),
+        lift=lift,
+        parameters=np.repeat(parameters, [span.stop - span.start for span in stacking.spans]),
+        dimension=step.dimension,
+        state_solvers=None
+        if solver is None
+        else partial(chain.sweeps.over, solver.compute, solver.sources),
+        step=step,
+        scheme=stacking.scheme,
+        spread=any(spread),
+    )

@@ -1,1 +1,0 @@
-"""What the driver does differently for a time-dependent problem."""
