@@ -18,7 +18,13 @@ from ocp.io.tables import markdown_text
 from ocp.io.time.pictures import trajectory_panels
 
 DOCS = Path(__file__).parent
-SHOWN = ("state", "control", "parameters", "active set")  # the first panel of each kind
+SHOWN = (
+    "state",
+    "control",
+    "last shape",
+    "parameters",
+    "active set",
+)  # the first panel of each kind
 DPI, COLOURS = 66, 256  # which keep a picture near 20 kB
 INTRODUCTION = """# Gallery
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .declaration.names import tags
     from .declaration.problem import Problem
     from .declaration.rates import Dt
+    from .declaration.shapes.shape import Shape
     from .declaration.time import Time
     from .errors import ConvergenceError, ProblemError
     from .io.gmsh import read_mesh
@@ -43,6 +44,7 @@ __all__ = [
     "ProblemError",
     "Result",
     "SemismoothNewton",
+    "Shape",
     "SmoothedBarrier",
     "Time",
     "at",
@@ -64,6 +66,7 @@ _MODULES = {
     "declaration.measures": ("lumped",),
     "declaration.names": ("tags",),
     "declaration.problem": ("Problem",),
+    "declaration.shapes.shape": ("Shape",),
     "declaration.time": ("Time",),
     "result": ("Result", "load"),
     "solvers.active_set.methods": ("MoreauYosida", "SemismoothNewton"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,7 @@ import ufl
 from .declaration.elements import degree_of
 from .declaration.expressions import is_real, mesh_of, number
 from .declaration.measures import Region
+from .discrete.cells import moved
 from .discrete.masses import integral
 from .discrete.time.trajectory import Trajectory
 from .solution import Solution
@@ -73,13 +75,14 @@ def solution_errors(
             ours, theirs = getattr(result, name), known[name]
             pairs = zip(ours, theirs, strict=True) if isinstance(ours, list) else [(ours, theirs)]
             regions = result._regions if name == "control" else [EVERYWHERE]
-            errors[name] = (
-                sum(
+            # Formulas for the state hold on the moved mesh. Displacements are of the first one.
+            still = result._shape is None or finer or name == "control"
+            with nullcontext() if still else moved(result.controls[result._shape or 0]):
+                squares = [
                     _square_in_time(a, b, r, finer, t)
                     for (a, b), r in zip(pairs, regions, strict=True)
-                )
-                ** 0.5
-            )
+                ]
+            errors[name] = sum(squares) ** 0.5
     if "objective" in known:
         errors["J"] = abs(result.objective - float(known["objective"]))
     return errors

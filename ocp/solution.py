@@ -46,6 +46,8 @@ class Solution:
     _constraints: tuple[Constraint, ...] = ()
     _regions: list[list[Region]] = field(default_factory=list)  # where each control acts
     _path: dict[str, Any] = field(default_factory=dict)
+    _shape: int | None = None  # the number of the control that is the mesh's displacement
+    _quality: float = 0.0  # the term for a moving mesh's quality, which objective leaves out
     _point: Point | None = None  # the solver's own values there, until the last check has seen them
 
     @property

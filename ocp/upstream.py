@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 from finat.cube import FlattenedDimensions
 from finat.element_factory import as_fiat_cell, create_element
+from finat.physically_mapped import PhysicallyMappedElement
 from finat.quadrature import AbstractQuadratureRule
 from finat.ufl import BrokenElement, FiniteElementBase
 from firedrake.assemble import get_assembler
@@ -102,6 +103,20 @@ def tags_present(mesh: fd.MeshGeometry, kind: str) -> list[int]:
     return sorted(set(mesh.comm.allreduce(found)))
 
 
+def facet_kinds(mesh: fd.MeshGeometry, tag: int) -> list[str]:
+    """The integral types of the facets with this tag. Asking for an empty set would warn."""
+    plex, kinds = mesh.topology_dm, []
+    for kind in ("exterior_facet", "interior_facet"):
+        strata = ("Face Sets", tag), (f"{kind}s", 1)
+        tagged, own = (
+            plex.getStratumIS(*s).indices if plex.getStratumSize(*s) else [] for s in strata
+        )
+        facets = np.arange(*plex.getHeightStratum(1))
+        if mesh.comm.allreduce(np.intersect1d(np.intersect1d(tagged, own), facets).size):
+            kinds.append(kind)
+    return kinds
+
+
 def region_size(mesh: fd.MeshGeometry, integral_type: str, tag: int) -> int:
     """The number of cells or facets over which Firedrake sums for this measure."""
     return int(mesh.comm.allreduce(mesh.measure_set(integral_type, tag).size))
@@ -113,6 +128,17 @@ def region_size(mesh: fd.MeshGeometry, integral_type: str, tag: int) -> int:
 def is_discontinuous(space: Space) -> bool:
     """Whether all nodes of an unmixed space belong to cells."""
     return bool(space.finat_element.is_dg())
+
+
+def has_mapped_basis(element: FiniteElementBase) -> bool:
+    """Whether the basis depends on each cell's geometry beyond a Piola map, as Argyris's does."""
+
+    def mapped(built: finat.finiteelementbase.FiniteElementBase) -> bool:
+        parts = [getattr(built, name, None) for name in ("base_element", "element")]
+        parts = [*filter(None, parts), *getattr(built, "elements", ())]
+        return isinstance(built, PhysicallyMappedElement) or any(map(mapped, parts))
+
+    return mapped(create_element(element))
 
 
 def nodes_per_cell(space: Space) -> int:

@@ -145,3 +145,11 @@ def test_used_options():
     )
     solver.solve()
     assert upstream.used_options(solver) & set(options) == {"ksp_type", "pc_type"}
+
+
+def test_mapped_bases_and_kinds_of_facets():
+    mesh = UnitSquareMesh(2, 2)
+    assert upstream.facet_kinds(mesh, 1) == ["exterior_facet"]
+    for family, degree, mapped in (("Morley", 2, True), ("RT", 1, False), ("CG", 2, False)):
+        element = VectorFunctionSpace(mesh, family, degree).ufl_element()
+        assert upstream.has_mapped_basis(element) == mapped

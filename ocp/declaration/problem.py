@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from types import UnionType
 from typing import Any
@@ -19,6 +19,7 @@ from .cost import Term, checked_cost, mapped
 from .data import Cases
 from .loads import with_loads
 from .measures import resolve_form
+from .shapes.transformation import pulled_back
 from .statement import Basis, Statement
 from .time import Time
 
@@ -35,6 +36,7 @@ class Problem(Statement):
     control
         The Function to optimise, or a list of them. A scalar parameter is a Function in
         ``FunctionSpace(mesh, "R", 0)``. The values are the start, and receive the optimum.
+        With an ``ocp.Shape`` among them, the attributes hold the forms pulled back to the mesh.
     pde
         The residual, as for ``solve(pde == 0, state)``: a form in the state, the controls and
         one test function. Cofunctions may be added to it.
@@ -136,6 +138,10 @@ class Problem(Statement):
         boundary.resolve_conditions(self)
         time_validation.check_time(self)
         validation.check_problem(self)
+        if changes := pulled_back(self):
+            parts = {part.name: getattr(self, part.name) for part in fields(Statement)}
+            vars(self).clear()  # with what was derived from the user's forms
+            vars(self).update(parts | changes, _cache={})
 
     def __repr__(self) -> str:
         controls = ", ".join(control.name() for control in self.controls)

@@ -25,6 +25,17 @@ from .time import Time
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 
 
+@dataclass(frozen=True)
+class Shaped:
+    """What a problem with a ``Shape`` was pulled back from, and what was added to its cost."""
+
+    shape: fd.Function
+    declared: Statement  # the user's own forms, which hold on the moved mesh
+    weight: fd.Constant  # of the distortion; each solve sets it
+    size: fd.Constant  # of the domain
+    quality: ufl.Form
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Statement:
     state: fd.Function
@@ -41,6 +52,7 @@ class Statement:
     steady: tuple[fd.Function, ...]
     cases: Cases | None
     state_parameters: Mapping[str, Any] | None
+    shaped: Shaped | None = None
 
     @property
     def mesh(self) -> fd.MeshGeometry:

@@ -39,7 +39,13 @@ from .expressions import (
 from .loads import Load, split_loads
 from .measures import resolve_region
 from .rates import has_rate
+from .shapes.moving import Moving
+from .shapes.shape import Shape
 from .statement import Basis, Statement
+
+
+def _has_shape(problem: Statement) -> bool:
+    return any(isinstance(control, Shape) for control in problem.controls)
 
 
 def check_unknowns(state: fd.Function, controls: Sequence[fd.Function]) -> None:
@@ -67,9 +73,8 @@ def check_unknowns(state: fd.Function, controls: Sequence[fd.Function]) -> None:
             )
         if shares_values(function, mesh_of(state).coordinates):
             raise ProblemError(
-                f"{argument}: the mesh's coordinates cannot be an unknown, since ocp takes no "
-                "shape derivatives. Keep the mesh fixed, and write the forms on it in terms of "
-                "a displacement"
+                f"{argument}: the mesh's coordinates cannot be an unknown; to optimise the "
+                "domain, make ocp.Shape(mesh) the control"
             )
         if MPI.Comm.Compare(function.comm, state.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ProblemError(
@@ -185,7 +190,8 @@ def check_data(
 def _check_affine(constraint: Bounds | NormBound, name: str, problem: Statement) -> None:
     expression = problem.expression(constraint)
     check_terms(expression, name, problem, problem.mesh_for(constraint))
-    if not depends(expression, problem.variables):
+    placed = any(isinstance(n, ufl.classes.GeometricQuantity) for n in nodes(expression))
+    if not depends(expression, problem.variables) and not (placed and _has_shape(problem)):
         raise ProblemError(f"{name} is not the state, a control or an expression in them")
     if has_operator(expression) or has_argument(expression) or expression.ufl_free_indices:
         raise ProblemError(f"{name} cannot hold interpolate(...), a test function or a free index")
@@ -212,10 +218,12 @@ def _check_constraint(constraint: Constraint, problem: Statement) -> None:
         check_data(getattr(constraint, side, None), f"{name}: {side}", problem, mesh)
     if isinstance(constraint, IntegralBounds):
         _check_functional(total := problem.integral(constraint), name, problem)
-        if not depends(total, problem.variables):
+        if not _has_shape(problem) and not depends(total, problem.variables):
             raise ProblemError(f"{name}: form holds neither the state nor a control")
         return
     resolve_region(mesh, constraint.where, f"{name}: where")
+    if isinstance(constraint, Moving):
+        return
     if not isinstance(constraint, Bounds):
         _check_affine(constraint, f"{name}: expression", problem)
     elif not problem.bounded(constraint):
@@ -284,7 +292,8 @@ def _check_loads(problem: Statement) -> None:
 
 def _check_cost(problem: Statement) -> None:
     _check_functional(problem.objective, "cost", problem)
-    if not problem.sparsity and not depends(problem.objective, problem.variables):
+    varies = problem.sparsity or _has_shape(problem)
+    if not varies and not depends(problem.objective, problem.variables):
         raise ProblemError("cost holds neither the state nor a control: nothing to minimise")
     for term in problem.sparsity:
         check_data(term.weight, "cost: the weight of L1", problem)
@@ -324,7 +333,8 @@ def check_problem(problem: Statement) -> None:
     terms += [problem.initial, *(load.weight for load in problem.loads)]
     for control in problem.controls:
         rates = [f for f in problem.placeholders if f.stands_for[0] is control]
-        if not any(depends(term, [control, *rates]) for term in terms):
+        used = any(depends(term, [control, *rates]) for term in terms)
+        if not used and not isinstance(control, Shape):
             raise ProblemError(
                 f"control: {control.name()} appears nowhere in pde, bcs or cost; "
                 "pass the Function that the forms use"

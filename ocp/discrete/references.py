@@ -16,6 +16,7 @@ import ufl
 
 from ..declaration.constraints import Bound, Bounds, Constraint, IntegralBounds, NormBound
 from ..declaration.expressions import is_number, number
+from ..declaration.statement import Statement
 from ..linalg.algebra.vectors import Array
 from . import nullspaces, plain
 from .constraints.points import points_of
@@ -40,10 +41,11 @@ class Constrained:
 
 
 class Reference:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, problem: Statement | None = None) -> None:
+        """``problem`` has other forms than the model's, in the same unknowns."""
         self.model = model
-        self.problem = model.problem
-        self._loop = Loop(model.problem)
+        self.problem = problem or model.problem
+        self._loop = Loop(self.problem)
         self.weights = self._loop.clock.scheme.weights  # of the columns
 
     def over(self, z: Array, evaluate: Callable[[], T]) -> list[T]:

@@ -22,6 +22,7 @@ from . import storage
 from .drawable import for_paraview
 from .files import STAGING, commit, on_root, staging
 from .plots import plot_result
+from .shapes import on_moved_mesh
 from .time.pictures import plot_trajectories
 
 PIECES = "result-fields-"  # the folders that result.pvd points into
@@ -48,8 +49,9 @@ class Output:
             storage.save(result, scratch / "result.h5", self.run)
             (plot_trajectories if result.in_time else plot_result)(result, scratch / "result.png")
             paraview = fd.VTKFile(str(scratch / f"{pieces}.pvd"), comm=self.comm)
+            shown = on_moved_mesh(result)
             for time in result.state.times if result.in_time else [None]:
-                paraview.write(*_named_fields(result, time), time=time)
+                paraview.write(*_named_fields(shown, time), time=time)
             summary = storage.describe(result) | {"run": self.run}
             summary["parameters"] = _parameters(result)
             if result.in_time:

@@ -18,6 +18,7 @@ from .files import PathLike
 from .panels import Panel
 from .sampling import Sampler
 from .scene import Scene
+from .shapes import on_moved_mesh, shape_panels
 
 NEGLIGIBLE = 1e-6  # a bound counts as active where its multiplier exceeds this share of the largest
 
@@ -98,14 +99,18 @@ def parameter_panels(controls: list[fd.Function]) -> list[Panel]:
 
 def result_panels(result: Solution) -> tuple[list[Panel], str]:
     """All panels, with the state's first and the controls' next; and a note on the view."""
+    result = on_moved_mesh(result)
     whole = Canvas.whole(mesh_of(result.state))
     canvases = [
         whole if is_real(control) else whole.part(region)
         for control, region in zip(result.controls, result._regions, strict=True)
     ]
     found = whole.fields(titled("state", result.state), result.state)
-    for control, canvas in zip(result.controls, canvases, strict=True):
-        found += canvas.fields(titled("control", control), control)
+    for number, (control, canvas) in enumerate(zip(result.controls, canvases, strict=True)):
+        if number == result._shape:
+            found += shape_panels(control)
+        else:
+            found += canvas.fields(titled("control", control), control)
     found += parameter_panels(result.controls)
     found += whole.fields("adjoint", result.adjoint)
     for multiplier in result._multipliers:

@@ -84,6 +84,7 @@ def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) ->
                 ],
                 "regions": result._regions,
                 "path": result._path,
+                "shape": result._shape,
                 "run": run,
             }
 
@@ -148,6 +149,7 @@ def load(path: PathLike, comm: MPI.Comm = fd.COMM_WORLD) -> Solution:
                 ],
                 _regions=record["regions"],
                 _path=record["path"],
+                _shape=record.get("shape"),
             )
     except Exception as error:
         raise _damaged(Path(path), error) from error

@@ -5,11 +5,14 @@ That is all that a penalty, its multiplier and its Hessian need.
 """
 
 from ...declaration.constraints import Bounds, IntegralBounds
+from ...declaration.expressions import is_affine
+from ...declaration.shapes.moving import Moving
 from ..control_bounds import ControlBounds
 from ..stacked.chain import Chain
 from .affine import ExpressionConstraint, NormConstraint
 from .base import DiscreteConstraint
 from .integral import IntegralConstraint, integral_constraints
+from .moving import MovingExpressionConstraint, MovingNormConstraint
 from .nodal import NodalConstraint
 from .points import points_of
 
@@ -33,6 +36,12 @@ def discretised(chain: Chain, box: ControlBounds) -> list[DiscreteConstraint]:
             found += integral_constraints(chain, constraint)
         elif isinstance(constraint, Bounds) and problem.bounded(constraint):
             found.append(NodalConstraint(chain, constraint))
+        elif isinstance(constraint, Moving) and not is_affine(
+            problem.expression(constraint), problem.variables
+        ):
+            bounds = isinstance(constraint, Bounds)
+            moving = MovingExpressionConstraint if bounds else MovingNormConstraint
+            found.append(moving(chain, constraint, points_of(problem, constraint, box.regions)))
         else:
             kind = ExpressionConstraint if isinstance(constraint, Bounds) else NormConstraint
             found.append(kind(chain, constraint, points_of(problem, constraint, box.regions)))

@@ -18,6 +18,7 @@ from ...declaration.elements import lagrange_element_of, lives_on_facets
 from ...declaration.expressions import inputs, is_number, is_real, number
 from ...declaration.measures import Region, measures_on, resolve_region
 from ...declaration.rates import placeholders_in
+from ...declaration.shapes.moving import MovingBounds
 from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.matrices import Matrix
@@ -85,7 +86,7 @@ class QuadraturePoints(Points):
         family = "Quadrature" if kinds == {"cell"} else "Boundary Quadrature"
         element = FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme=scheme)
         self.space = fd.FunctionSpace(mesh, element)
-        self._measures = [measure(degree=degree, scheme=scheme) for measure in measures]
+        self.measures = [measure(degree=degree, scheme=scheme) for measure in measures]
         self.weights = self._integrals(ufl.as_ufl(1.0), self.space)
         if Ranks(mesh.comm).any(self.weights < 0):
             raise ProblemError(
@@ -110,14 +111,14 @@ class QuadraturePoints(Points):
         )
 
     def _form(self, integrand: Expr, space: Space) -> ufl.Form:
-        return sum(ufl.inner(integrand, fd.TestFunction(space)) * m for m in self._measures)
+        return sum(ufl.inner(integrand, fd.TestFunction(space)) * m for m in self.measures)
 
     def _integrals(self, integrand: Expr, space: Space) -> Array:
         if isinstance(integrand, ufl.classes.Zero):
             return np.zeros(size(space))
         return read(upstream.assemble(self._form(integrand, space)))
 
-    def _flattened(self, expression: Expr) -> tuple[Expr, Space]:
+    def flattened(self, expression: Expr) -> tuple[Expr, Space]:
         if not expression.ufl_shape:
             return expression, self.space
         components = [expression[i] for i in np.ndindex(expression.ufl_shape)]
@@ -127,11 +128,11 @@ class QuadraturePoints(Points):
     def values(self, expression: Expr | float) -> Array:
         if is_number(expression):
             return np.full(self.weights.size, number(expression))
-        flat, space = self._flattened(expression)
+        flat, space = self.flattened(expression)
         return np.repeat(self._inverse, space.block_size) * self._integrals(flat, space)
 
     def jacobian(self, assembler: Assembler, expression: Expr, by: fd.Function) -> Piece[Matrix]:
-        flat, space = self._flattened(expression)
+        flat, space = self.flattened(expression)
         matrix = assembler.jacobian([self._form(flat, space)], fd.Function(space), by)
         inverse = np.repeat(self._inverse, space.block_size)
         return assembler.derived(lambda: matrix().scaled(inverse), [matrix])
@@ -170,6 +171,8 @@ def points_of(
     element = lagrange_element_of(expression) if isinstance(constraint, Bounds) else None
     if rates and isinstance(constraint, Bounds) and is_number(expression):
         element = FiniteElement("Real", mesh.ufl_cell(), 0)  # a parameter's rate is one number
+    if isinstance(constraint, MovingBounds):
+        element = constraint.element
     points = Nodes(element, measures) if element else QuadraturePoints(expression, measures, name)
     if not Ranks(problem.mesh.comm).any(points.weights):
         raise ProblemError(f"{name}: where is an empty region; check its measure and tag")

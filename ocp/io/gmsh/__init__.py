@@ -26,7 +26,7 @@ from .sections import Refusal
 
 
 def read_mesh(path: PathLike, refine: int = 0, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
-    """A mesh from a Gmsh file (MSH 2.2, 4.0 or 4.1), or one of "disc", "lshape" and "part".
+    """A mesh from a Gmsh file (MSH 2.2, 4.0 or 4.1), or a bundled one such as "disc".
 
     Its physical names can stand for tags, as in ``dx("heater")``. With ``refine`` the result is
     the finest mesh of a hierarchy. docs/meshes.md says what a file may hold.
@@ -58,7 +58,8 @@ def _find(path: Path) -> Path:
     bundled = Path(str(files("ocp.meshes"))) / f"{path.stem}.msh"
     if len(path.parts) == 1 and path.suffix in ("", ".msh") and bundled.is_file():
         return bundled
-    raise ProblemError(f"there is no mesh file {path}; the bundled ones are disc, lshape and part")
+    names = ", ".join(sorted(file.stem for file in bundled.parent.glob("*.msh")))
+    raise ProblemError(f"there is no mesh file {path}; the bundled ones are {names}")
 
 
 def _read(path: Path) -> Cells:

@@ -23,6 +23,7 @@ from ..drawable import drawable, on_facets
 from ..files import PathLike, on_root, replacing
 from ..panels import Panel
 from ..plots import Canvas, parameter_panels, titled
+from ..shapes import on_moved_mesh, shape_panels
 
 SNAPSHOTS = 3  # of the state and of each control
 MOST_ROWS = 200  # times in a space-time plot
@@ -117,6 +118,7 @@ def _varies_in_space_and_time(field: object) -> bool:
 
 def trajectory_panels(result: Solution) -> tuple[list[Panel], str]:
     """As ``result_panels``. The adjoint and the multipliers are shown when they are largest."""
+    result = on_moved_mesh(result)
     mesh = mesh_of(result.state)
     whole, found = Canvas.whole(mesh), list[Panel]()
     main = _shown(result, whole)
@@ -138,8 +140,11 @@ def trajectory_panels(result: Solution) -> tuple[list[Panel], str]:
             largest = np.argmax([Ranks(mesh.comm).sum(np.abs(c)) for c in field.entries.T])
             found.extend(_snapshots(title, field, canvas, [int(largest)]))
 
-    for shown in main:
-        add(*shown, several=True)
+    for number, shown in enumerate(main, -1):
+        if number == result._shape:
+            found += shape_panels(shown[1])
+        else:
+            add(*shown, several=True)
     varying = [u for u in result.controls if isinstance(u, Trajectory)]
     found += _numbers("controls", [u for u in varying if is_real(u.function_space())])
     found += parameter_panels([u for u in result.controls if isinstance(u, fd.Function)])
@@ -152,7 +157,7 @@ def trajectory_panels(result: Solution) -> tuple[list[Panel], str]:
 def plot_trajectories(result: Solution, path: PathLike | None) -> Figure | None:
     """A path that ends in .gif gets an animation, and the figure is then its last frame."""
     if path is not None and Path(path).suffix.lower() == ".gif":
-        return _animate(result, path)
+        return _animate(on_moved_mesh(result), path)
     found, note = trajectory_panels(result)
     return panels.figure(mesh_of(result.state).comm, found, path, note)
 

@@ -29,6 +29,7 @@ from ..safeguard.controller import controlled_steps
 from .last_check import confirm
 from .levels import Level, Start
 from .outcome import fields_of
+from .shapes import as_declared, weigh_quality
 
 Monitor = Callable[[dict[str, Any]], Any]
 COARSE_RTOL = 1e-3  # a coarse mesh only supplies a start
@@ -101,6 +102,7 @@ class Run:
         own = level.model.start()
         level.model.refresh()
         level.model.check_regular()
+        weigh_quality(level, self.solver, own)
         start = (
             self._resumed(level) or level.warm_start(own, self.solver) or self._nested(level, own)
         )
@@ -247,7 +249,7 @@ class Run:
         """The latest iterate on the problem's own mesh."""
         own = [row for row in self.history if row["level"] == self._level.number]
         step, solver = self._step, self.solver
-        return Result(
+        result = Result(
             **fields_of(self._work, step),
             converged=converged,
             iterations=len(own),
@@ -259,3 +261,5 @@ class Run:
             time=self._elapsed(),
             _path=step.path,
         )
+        as_declared(self._work, step.z, result)
+        return result

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from ....discrete.references import Reference
 from ....solution import Solution
 from ...core.failures import Failure
 from ...core.method import Solver
 from ...core.step import Step
 from ...core.workspace import Workspace
 from .optimality import Optimality
+from .shape import mismatches_when_moved, require_valid_mesh
 from .values import Values
 
 
@@ -15,14 +19,26 @@ class Mismatch(Failure):
     """Plain Firedrake contradicts what the solver found."""
 
 
+def _mismatches(work: Workspace, step: Step, result: Solution, solver: Solver) -> list[str]:
+    model = work.model
+    if shaped := model.problem.shaped:
+        model.write(step.z)
+        require_valid_mesh(shaped, work.ranks)
+        if found := mismatches_when_moved(model, shaped, result, solver):
+            return found
+    sparsity = work.ranks.dot(work.box.l1, np.abs(step.z[work.layout.u]))
+    cost = result.objective - sparsity + result._quality  # the objective was assembled plainly
+    values = Values(Reference(model), result, solver, cost)
+    return values.mismatches(values.point.cost) or Optimality(work, step, values).mismatches()
+
+
 def confirm(work: Workspace, step: Step, result: Solution, solver: Solver) -> None:
     """Raise ``Mismatch`` unless ``result``, which was made from ``step``, is a KKT point.
 
     The model is left at ``step``.
     """
-    values = Values(work.model, result, solver)
     try:
-        found = values.mismatches() or Optimality(work, step, values).mismatches()
+        found = _mismatches(work, step, result, solver)
     finally:
         result._point = None
         work.model.move(step.z)

@@ -85,8 +85,9 @@ class Optimality:
         bounded = [values.bounded[c.declaration] for c in self.multipliers]
         here = self._summands(values.cost, values.residual, bounded)
         slope, least = self.ranks.dot(self.slope, direction), np.inf
+        cost = max(abs(values.cost), abs(values.result.objective))
         for h in STEPS:
-            allowed = AGREEMENT * self.terms + ROUNDING * abs(values.result.objective) / h
+            allowed = AGREEMENT * self.terms + ROUNDING * cost / h
             forward = (self._lagrangian(direction, h) - here) / h
             if abs(total(forward) - slope) <= allowed:
                 return None

@@ -17,8 +17,7 @@ import numpy as np
 from ....declaration.constraints import Constraint, IntegralBounds, NormBound
 from ....discrete import plain
 from ....discrete.fields import place, view
-from ....discrete.model import Model
-from ....discrete.references import Constrained, reference_for
+from ....discrete.references import Constrained, Reference
 from ....discrete.time.trajectory import Trajectory
 from ....linalg.algebra.vectors import EPS, Array
 from ....solution import Multiplier, Solution
@@ -36,16 +35,18 @@ FADED = 1e-3  # the same for a constrained quantity
 class Values:
     """Each test gives words for a mismatch, or nothing."""
 
-    def __init__(self, model: Model, result: Solution, solver: Solver) -> None:
+    def __init__(self, reference: Reference, result: Solution, solver: Solver, cost: float) -> None:
+        """``cost`` is the reference's at the result."""
         assert result._point is not None, "a loaded result has no problem to be checked against"
-        self.model, self.result, self.point = model, result, result._point
-        self.problem, self.ranks, self.layout = model.problem, model.ranks, model.layout
+        self.reference, self.problem = reference, reference.problem
+        self.model = model = reference.model
+        self.ranks, self.layout = model.ranks, model.layout
+        self.result, self.point = result, result._point
         self.z = z = self.point.z
         self.rtol = max(SLACK * solver.rtol, LEAST_RTOL)
         self.atol = SLACK * solver.atol
-        self.reference = reference = reference_for(model)
+        self.cost = cost
         self.residual = reference.residual(z)
-        self.cost = result.objective - self.ranks.dot(model.box.l1, np.abs(z[self.layout.u]))
         self.constrained = {c: reference.constrained(z, c) for c in self.problem.constraints}
         self.bounded = {c: own.values(z) for c, own in self.constrained.items()}
         start = self.layout.states
@@ -58,8 +59,8 @@ class Values:
             result.options.get("epsilon") or result.options.get("final_epsilon")
         )
 
-    def mismatches(self) -> list[str]:
-        found = [self._boundary_values(), self._equation(), self._objective()]
+    def mismatches(self, claimed_cost: float) -> list[str]:
+        found = [self._boundary_values(), self._equation(), self._objective(claimed_cost)]
         found += map(self._feasibility, self.problem.constraints, self.result._multipliers)
         return list(filter(None, found))
 
@@ -137,19 +138,18 @@ class Values:
             f"{self._place(error)}"
         )
 
-    def _objective(self) -> str:
-        """The result's objective is assembled plainly. The solver's own must be the same."""
+    def _objective(self, claimed: float) -> str:
         x = self.layout.x
 
         def sizes() -> Iterator[float]:
-            yield abs(self.result.objective) * LEAST_RTOL / self.rtol
+            yield max(abs(self.result.objective), abs(self.point.cost)) * LEAST_RTOL / self.rtol
             for _ in range(2):
                 moved = self._moved(x, COST_STEP * self._randomly_signed(self.z[x]))
                 yield abs(self.reference.cost(moved) - self.cost) / self.rtol
 
-        if self.excess(abs(self.point.cost - self.cost), sizes()) is None:
+        if self.excess(abs(claimed - self.cost), sizes()) is None:
             return ""
-        return f"the cost is {self.cost:.10g}, where the solver had {self.point.cost:.10g}"
+        return f"the cost is {self.cost:.10g}, where the solver had {claimed:.10g}"
 
     def _feasibility(self, constraint: Constraint, multiplier: Multiplier) -> str:
         if self.relaxed and multiplier.control is None:
