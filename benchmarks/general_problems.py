@@ -21,6 +21,7 @@ STOKES = {
     "mat_type": "nest",
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-8,
+    "mg_transfer_mat_type": "aij",
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
@@ -35,6 +36,7 @@ STOKES = {
 EDDY = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-8,
+    "mg_transfer_mat_type": "aij",
     "pc_type": "mg",
     "mg_levels": {
         "ksp_type": "chebyshev",

@@ -51,6 +51,8 @@ class StateSolver:
         # Solvers that nothing uses, for A and for Aᵀ. Making one anew takes longer than a solve.
         self.idle: dict[bool, dict[int, _Solver]] = {False: {}, True: {}}
         self._made = 0
+        # Matrices transfer between multigrid's levels several times faster than kernels do.
+        self.transfers = fd.TransferManager(mat_type="aij")
         self.checked = False  # whether a solve has shown which options are used
 
     def here(self) -> SolverMaker:
@@ -144,6 +146,8 @@ class _Solver:
             near_nullspace=owner.near_nullspace,
             appctx={"state": copies.get(problem.state, problem.state)},
         )
+        if not any("_transfer_" in key for key in owner.parameters):
+            self.solver.set_transfer_manager(owner.transfers)
 
     def move(self, values: list[Array]) -> None:
         for copy, own in zip(self.copies, values, strict=True):

@@ -33,7 +33,7 @@ def control_inverse(
     smoothest = ranks.count(free) ** (-2 / structure.dimension)
     shifted = L + Diagonal(ranks, max(LOOSE * smoothest, EPS**0.5) * sizes)
     parameters = {"step_pc_type": "gamg", "step_ksp_type": "cg"} if structure.state_solvers else {}
-    inverse = StepInverse(shifted, free, Options(parameters, prefix + "controls_"), pivot=False)
+    inverse = StepInverse(shifted, free, Options(parameters, prefix + "controls_"))
 
     def solve(residual: Array) -> Array:
         step = inverse(residual, False, LOOSE)

@@ -50,7 +50,7 @@ class Costs:
         nodes *= share
         separator = nodes ** (1 - 1 / dimension) * width ** (1 / dimension)
         columns = steps * cases
-        self.state_route = "time stepping" if steps > 1 else "mumps"
+        self.state_route = "time stepping" if steps > 1 else "state solver"
         self.states = nodes * columns
         self._entries = self.states * width
         self._sweep = columns * ENTRY * _fill(nodes, width, separator, dimension)

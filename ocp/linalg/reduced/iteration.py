@@ -78,7 +78,7 @@ class Steps:
                 ksp.norm = size
                 ksp.monitor(ksp.its, size)
                 # The norm bounds the error's energy, which is compared with the step's own.
-                enough = max(ksp.rtol * min(first, np.sqrt(self.energy)), EPS * first, ksp.atol)
+                enough = max(ksp.rtol * first, EPS * first, ksp.atol)
                 if size <= enough or (minimiser.complete and before / 2 < size < first):
                     reason = Reason.CONVERGED_RTOL
                     break

@@ -28,9 +28,6 @@ class Growing:
         self.subspace = subspace
         self.convex = True
 
-    def has_room(self, free: Array) -> bool:
-        return True
-
     def factor(self, hessian: ReducedHessian, free: Array) -> None:
         self.subspace.hold(~free)
         self.subspace.set_hessian(hessian.blocks)
@@ -107,8 +104,8 @@ class Dense:
     def _numbers_of(self, mask: Array) -> Array:
         return np.concatenate(self.ranks.comm.allgather(self._first + np.flatnonzero(mask)))
 
-    def has_room(self, free: Array) -> bool:
-        return np.union1d(self._numbers, self._numbers_of(free)).size <= self.subspace.capacity
+    def size_for(self, free: Array) -> int:
+        return np.union1d(self._numbers, self._numbers_of(free)).size
 
     def factor(self, hessian: ReducedHessian, free: Array) -> None:
         self.subspace.set_hessian(hessian.blocks)

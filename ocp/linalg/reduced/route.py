@@ -50,7 +50,7 @@ class ReducedSpace:
         self._invert = invert
         self._operator: list[Callable[[], Matrix | None]] = []  # that of the subspace's states
         self._minimiser: Growing | Dense | None = None
-        self._spent = 0  # Krylov steps with this operator
+        self._spent = 0  # Krylov steps in the present subspace
 
     @property
     def name(self) -> str:
@@ -80,36 +80,34 @@ class ReducedSpace:
         operator = [blocks.A, blocks.B, self.structure.lift]
         if [kept() for kept in self._operator] != operator or not self.ranks.any(free):
             self._minimiser = None
-            self._spent = 0
         self._operator = [ref(matrix) for matrix in operator]
         self._free = free
         self.hessian = ReducedHessian(self.structure, blocks, self._invert(blocks.A))
         if self.ranks.any(free):
-            self._choose(expected=self.costs.expected_products)
+            self._use(Dense if self._dense_steps() <= self.costs.expected_products else Growing)
 
     def _capacity(self) -> int:
         """How many directions fit in a quarter of the free memory."""
         needed, room = tightest(self.ranks.comm, 8.0 * self.layout.x.stop)
         return max(int(min(room / needed / 4, self.ranks.sum(self.layout.controls) + 1)), 2)
 
-    def _dense_is_due(self, steps: float) -> bool:
-        count = self.ranks.count(self._free)
-        if (
-            self.options.given.get("ksp_type")
-            or self.costs.dense(count) > steps * self.costs.product
-        ):
-            return False
-        return count <= self._capacity()
+    def _dense_steps(self) -> float:
+        """The Krylov steps that would pay for what the dense reduced Hessian still lacks."""
+        have, need = 0, self.ranks.count(self._free)
+        if isinstance(self._minimiser, Dense):
+            have = len(self._minimiser.subspace)
+            need = self._minimiser.size_for(self._free)
+        capacity = self._minimiser.subspace.capacity if self._minimiser else self._capacity()
+        if self.options.given.get("ksp_type") or need > capacity:
+            return np.inf
+        return (self.costs.dense(need) - self.costs.dense(have)) / self.costs.product
 
-    def _choose(self, expected: float) -> None:
-        minimiser = self._minimiser
-        if not isinstance(minimiser, Dense) and self._dense_is_due(max(expected, self._spent)):
-            self._minimiser = minimiser = None  # its memory goes first
-            minimiser = Dense(Subspace(self.ranks, self.layout, self._capacity()))
-        elif minimiser is None or not minimiser.has_room(self._free):
-            self._minimiser = minimiser = None
-            minimiser = Growing(Subspace(self.ranks, self.layout, self._capacity()))
-        self._minimiser = None  # unless it gets through
+    def _use(self, kind: type[Growing | Dense]) -> None:
+        minimiser = self._minimiser if isinstance(self._minimiser, kind) else None
+        self._minimiser = None  # another kind's memory goes first, and one that fails is dropped
+        if minimiser is None:
+            minimiser = kind(Subspace(self.ranks, self.layout, self._capacity()))
+            self._spent = 0
         minimiser.factor(self.hessian, self._free)
         self._minimiser = minimiser
 
@@ -138,11 +136,9 @@ class ReducedSpace:
     def _minimise(self, d: Array, residual: Array, rtol: float) -> None:
         """Add to ``d`` the step for the controls' ``residual``."""
         costs = self.costs
-        dense = costs.dense(self.ranks.count(self._free))
-        may_switch = not isinstance(self._minimiser, Dense) and self._dense_is_due(np.inf)
         budget = costs.fallback / costs.product
-        if may_switch := may_switch and dense <= costs.fallback:
-            budget = dense / costs.product - self._spent
+        if may_switch := isinstance(self._minimiser, Growing) and self._dense_steps() < budget:
+            budget = self._dense_steps() - self._spent
         assert self._minimiser is not None
         steps = Steps(self.hessian, self._minimiser, self._free, d, residual)
         reason = self._run(steps, rtol, max(budget, costs.expected_products))
@@ -151,7 +147,7 @@ class ReducedSpace:
         if not may_switch:
             raise TooHard("conjugate gradients do not converge")
         del steps
-        self._choose(expected=np.inf)
+        self._use(Dense)
         self._minimise(d, residual, rtol)
 
     def _run(self, steps: Steps, rtol: float, budget: float) -> int:

@@ -7,9 +7,10 @@ from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
+from petsctools import get_external_packages
 
 from ..algebra.blocks import SolverMaker, StepSolver, Structure
-from ..algebra.matrices import Diagonal, Matrix
+from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import EPS, Array
 from ..direct import mumps
 from ..errors import LinearSolveError
@@ -17,7 +18,7 @@ from ..options import Options
 
 TIGHT = 1e-10  # of a solve that stands for an exact one; a stiff penalty magnifies its error
 LOOSE = 1e-2  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
-SMALL = 20_000  # unknowns up to which PETSc's own LU solves several times faster than MUMPS
+SMALL = 20_000  # unknowns up to which UMFPACK solves several times faster than MUMPS
 
 
 class StateInverse(Protocol):
@@ -38,11 +39,14 @@ class StepInverse:
         self.ranks = ranks = matrix.ranks
         ranks.free_garbage()
         size = ranks.max(np.abs(matrix.diagonal())) or 1.0
-        self._mat = (matrix.scaled(keep, keep) + Diagonal(ranks, size * ~keep)).petsc()
+        whole = matrix.scaled(keep, keep) + Diagonal(ranks, size * ~keep)
+        self._mat = Sparse(ranks, whole.petsc()).prune(0.0).mat
         self._vecs = self._mat.createVecs()
-        small = not pivot and ranks.comm.size == 1 and keep.size <= SMALL
+        small = ranks.comm.size == 1 and keep.size <= SMALL and "umfpack" in get_external_packages()
         factorises = options.given.get("step_pc_type", "lu") in ("lu", "cholesky")
-        defaults = mumps.mumps_options() if factorises and not small else {}
+        defaults = mumps.mumps_options() if factorises else {}
+        if small and not options.names("step_pc_", "step_mat_"):
+            defaults = {"pc_factor_mat_solver_type": "umfpack"}
         defaults |= {"pc_type": "lu", "ksp_type": "preonly" if factorises else "gmres"}
         self._manager = options.manager(defaults, "step_")
         self.exact = factorises and self._manager.parameters["ksp_type"] == "preonly"
@@ -160,7 +164,7 @@ def step_solver(
     if step.state_solvers is not None:
         solver = (maker or step.state_solvers()[0])(slope)
         return Refined(matrix, keep, Pinned(step, solver) if step.nullspace else solver)
-    inverse = StepInverse(matrix, keep, options, pivot=not step.elliptic)
+    inverse = StepInverse(matrix, keep, options)
     return inverse if inverse.exact else Refined(matrix, keep, inverse)
 
 
