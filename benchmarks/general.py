@@ -128,13 +128,13 @@ def run(name, n, seed, peer):
     if peer and "state bounds" not in problem.features:
         (count, error), theirs = timed(lbfgsb, made(name, n, seed), best, PATIENCE * seconds)
         print(
-            f"  L-BFGS-B: error {error:.0e} after {count} gradients, {theirs / seconds:.1f} times as long"
+            f"  L-BFGS-B: error {error:.0e} after {count} gradients, {theirs / seconds:.1f} × ocp"
         )
     return seconds / unit
 
 
 def memory(name, n):
-    """Peaks above that of the declared problem. The forward solve's is the lower, so it is first."""
+    """Peaks above the declared problem's. The forward solve's is the lower, so it is first."""
     problem = made(name, n, 0)
     before, unknowns = peak(), problem.state.function_space().dim()
     unit = timed(simulate, problem, [problem.control.copy(deepcopy=True)])[1]
@@ -145,7 +145,7 @@ def memory(name, n):
     used = peak() - before
     print(
         f"{name} {n}: {1e6 * seconds / unknowns:.0f} µs and {used / unknowns:.0f} bytes for each "
-        f"unknown; {seconds / unit:.1f} times a forward solve's time, {used / forward:.1f} its memory"
+        f"unknown; {seconds / unit:.1f} forward solves, {used / forward:.1f} times its memory"
     )
 
 

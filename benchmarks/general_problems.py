@@ -30,7 +30,7 @@ STOKES = {
         "ksp_type": "preonly",
         "pc_type": "python",
         "pc_python_type": f"{__name__}.PressureMass",
-        "aux_pc_type": "icc",
+        "aux_pc_type": "sor",
     },
 }
 EDDY = {

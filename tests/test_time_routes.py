@@ -8,7 +8,7 @@ from firedrake import *
 from helpers import own_rows, routes
 
 import ocp
-from ocp.discrete.time.model import TimeModel
+from ocp.discrete.model import Model
 from ocp.io.problem_file import ProblemFile
 from ocp.linalg.algebra.matrices import Diagonal
 from ocp.linalg.kkt.settling import Settling
@@ -127,7 +127,7 @@ def test_multigrid_forms_no_matrix_of_all_steps_but_the_coarsest(monkeypatch):
 @pytest.mark.mpi
 def test_multigrid_serves_a_stiff_penalty_where_the_control_is_held():
     mesh, steps, gamma = hierarchy()[2], 4, 5e4
-    model = TimeModel(ProblemFile("heat").problem(mesh, {"steps": steps}))
+    model = Model(ProblemFile("heat").problem(mesh, {"steps": steps}))
     model.refresh()
     ranks, layout, blocks = model.ranks, model.layout, model.blocks()
     x1, x2 = mesh.coordinates.dat.data_ro.repeat(steps, axis=0).T
@@ -154,7 +154,7 @@ def test_a_nonlinear_state_is_found_without_the_factors_of_all_steps(monkeypatch
         bcs=DirichletBC(V, t, "on_boundary"),
         time=ocp.Time(t, end=1.0, steps=5, order=2),
     )
-    (model := TimeModel(problem)).refresh()
+    (model := Model(problem)).refresh()
     monkeypatch.delattr(StateEquation, "factor")
     equation = StateEquation(model, NewtonSystem(model.structure, None, None))
     z = equation.solve(start := model.read())

@@ -16,6 +16,7 @@ from petsctools import flatten_parameters
 from .. import upstream
 from ..declaration.boundary import picks_own_nodes
 from ..declaration.expressions import descend, inputs
+from ..declaration.quadrature import with_fixed_quadrature
 from ..declaration.statement import Statement
 from ..errors import ProblemError
 from ..linalg.algebra.blocks import SolverMaker
@@ -25,7 +26,6 @@ from . import forms
 from .assembly import Source
 from .fields import read, standalone, write
 from .nullspaces import rigid_modes
-from .quadrature import with_fixed_quadrature
 
 PREFIX = "ocp_state_"
 READ_BY_FIREDRAKE = {"mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"}

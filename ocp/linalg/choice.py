@@ -30,6 +30,10 @@ class Route(Protocol):
     def name(self) -> str: ...
 
     @property
+    def note(self) -> str:
+        """Why it has this ``name``, if the table does not say."""
+
+    @property
     def exact(self) -> bool: ...
 
     @property

@@ -67,7 +67,7 @@ class NewtonSystem:
         self._begin()
 
     def _begin(self) -> None:
-        self.note = ""  # why the route last changed
+        self._note = ""
         self.route: choice.Route | None = None
         self._maker: choice.Maker | None = None
         self._routes: dict[choice.Maker, choice.Route] = {}
@@ -98,6 +98,11 @@ class NewtonSystem:
     def name(self) -> str:
         """The route of the last factorisation; empty before the first."""
         return self.route.name + " (fallback)" * bool(self._failed) if self.route else ""
+
+    @property
+    def note(self) -> str:
+        """Why the route is this one."""
+        return (self.route.note if self.route else "") or self._note
 
     @property
     def iterations(self) -> int:
@@ -185,7 +190,7 @@ class NewtonSystem:
         if row.route not in self._routes:
             self._routes[row.route] = row.route(situation)
         if why or row.route is not self._maker:
-            self.note = why or row.note
+            self._note = why or row.note
         self._maker = row.route
         self.route = None
         try:

@@ -19,7 +19,10 @@ class ControlHessian:
     """``L`` on the ``free`` controls of a mesh of this ``dimension``."""
 
     def __init__(self, L: Matrix, free: Array, dimension: int) -> None:
-        self.L, self.free, self.dimension, self.ranks = L, free, dimension, L.ranks
+        self.L = L
+        self.free = free
+        self.dimension = dimension
+        self.ranks = L.ranks
         self.diagonal = L.diagonal()
         self.positive = not self.ranks.any(free & (self.diagonal <= 0))
 

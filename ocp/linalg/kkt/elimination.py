@@ -15,6 +15,7 @@ from ..algebra.vectors import Array
 from ..direct.inverses import Inverse, PackedPC, ThreeFieldInverse, TwoFieldInverse
 from ..direct.mumps import negative_pivots
 from ..multigrid.grids import with_unit_rows
+from ..multigrid.local_refinement import LocalMultigrid
 from ..options import Options
 from . import schur
 from .control_hessian import MASS_STEPS, ControlHessian
@@ -32,7 +33,8 @@ class Elimination:
     """
 
     def __init__(self, structure: Structure, options: Options, multigrid: bool = True) -> None:
-        self.structure, self.options = structure, options
+        self.structure = structure
+        self.options = options
         self.ranks, self.layout = structure.ranks, structure.layout
         self.held = structure.held()
         self.routes = Routes(structure, options)
@@ -43,17 +45,18 @@ class Elimination:
         self._remember = Memo()
         self._latest: tuple[list[Matrix | bool], Array] = [], np.zeros(0)
 
-    def update(self, blocks: Blocks, free: Array, rough: bool) -> None:
+    def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
         """Set up for ``blocks``, with the controls outside ``free`` held.
 
-        ``rough`` says that the Hessian has a term that coarse grids cannot represent.
+        ``direct`` says that the Hessian has a term that coarse grids cannot represent.
         """
-        routes, keep = self.routes, ~self.held
+        routes, multigrid = self.routes, self._multigrid
+        keep = ~self.held
         size, A = self._remember("A", blocks.A, lambda: self._held_operator(blocks.A))
         self.units = self._remember(
             "units", blocks.A, lambda: Units.of(blocks, self.structure, keep, size)
         )
-        sources, multigrid = self._sources(blocks, free, rough), self._multigrid
+        sources = self._sources(blocks, free, direct)
         reached = self._remember("reached", blocks.B, lambda: self._reached(blocks.B))
         self._blocks = blocks = self._restricted(blocks, A, free, multigrid)
         L = self.controls = self._remember(
@@ -63,30 +66,33 @@ class Elimination:
         )
         dense = self.structure.spread and self.ranks.any(free)
         if not dense and (L.is_diagonal or (multigrid and L.is_mass_like)):
-            H, Lyu, weights = blocks.Lyy, blocks.Lyu, L.lumped_inverse
+            H, Lyu = blocks.Lyy, blocks.Lyu
+            # Weights above L⁻¹ would take too much from H, and feign negative curvature.
+            self._weights = weights = L.lumped_inverse if Lyu.is_zero else L.weights
             make = partial(schur.product, blocks.B, weights)
             if not Lyu.is_zero and self.ranks.any(free):
                 H = H - schur.product(Lyu, weights)
                 A = A - blocks.B.weighted(right=weights) @ Lyu.T
             elif multigrid:
-                make = partial(schur.approximation, blocks.B, L, self.units, rough)
+                make = partial(schur.approximation, blocks.B, L, self.units, direct)
             C = self._remember("C", sources, make)
             if multigrid:
-                self._two = routes.multigrid(H, A, rough, reached)
+                self._two = routes.multigrid(H, A, direct, reached)
             else:
                 self._two = routes.factorisation(self.ranks.any(free))
             self.inverse = self._two
             self._two.update(H, A, C, self.units)
         else:
-            multigrid = multigrid and not rough
+            multigrid = multigrid and not direct
             self._three = routes.three_field_cycle(A) if multigrid else routes.three_fields
-            self.inverse, self._two = self._three, None
+            self.inverse = self._three
+            self._two = None
             self._three.update(blocks, free, self.units)
 
-    def _sources(self, blocks: Blocks, free: Array, rough: bool) -> object:
+    def _sources(self, blocks: Blocks, free: Array, direct: bool) -> object:
         """An object that stays the same for as long as the controls' blocks do."""
         lift = self.structure.lift
-        now = [blocks.A, blocks.B, blocks.Luu, blocks.Lyu, lift, lift.is_zero or blocks.Lyy, rough]
+        now = [blocks.A, blocks.B, blocks.Luu, blocks.Lyu, lift, lift.is_zero or blocks.Lyy, direct]
         before, was_free = self._latest
         if now != before or self.ranks.any(free != was_free):
             self._latest = now, free.copy()
@@ -140,6 +146,13 @@ class Elimination:
         return self.inverse.name
 
     @property
+    def note(self) -> str:
+        if self._multigrid and self.inverse.exact:
+            return "coarse grids cannot represent the Hessian"
+        local = isinstance(self.inverse, LocalMultigrid)
+        return "a stiff penalty acts on a part of the mesh" if local else ""
+
+    @property
     def inertia_is_exact(self) -> bool:
         counts = isinstance(self.inverse, PackedPC) and negative_pivots(self.inverse.pc) is not None
         return (self.exact and counts) or not self.ranks.any(self.controls.free)
@@ -157,7 +170,7 @@ class Elimination:
         ry, ru, rp = residual[layout.y], residual[layout.u], residual[layout.p]
         if self._two is None:
             return layout.join(*self._three.apply(ry, ru, rp))
-        du = self.controls.lumped_inverse * ru
+        du = self._weights * ru
         if not Lyu.is_zero:
             ry = ry - Lyu @ du
         step = np.empty(layout.size)

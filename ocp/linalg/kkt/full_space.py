@@ -30,6 +30,9 @@ class Core(Protocol):
     def name(self) -> str: ...
 
     @property
+    def note(self) -> str: ...
+
+    @property
     def exact(self) -> bool: ...
 
     @property
@@ -59,6 +62,10 @@ class FullSpace:
     @property
     def name(self) -> str:
         return self.core.name
+
+    @property
+    def note(self) -> str:
+        return self.core.note
 
     @property
     def exact(self) -> bool:

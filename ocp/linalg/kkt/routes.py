@@ -44,7 +44,9 @@ class Routes:
     """Makes each inverse when it is first needed, and keeps it."""
 
     def __init__(self, structure: Structure, options: Options) -> None:
-        self.structure, self.options, self.ranks = structure, options, structure.ranks
+        self.structure = structure
+        self.options = options
+        self.ranks = structure.ranks
         self._requested = options.given.get("pc_type")
         self._may_relax = not options.names("mg_levels_")  # those name PETSc's ILU smoother
         self.grids: Grids | None = None
@@ -58,7 +60,8 @@ class Routes:
         return self.grids
 
     def _relaxes(self, A: Matrix) -> bool:
-        smoothed, scalar = self._grids(A).operators(A)[:-1], self.structure.block_size == 1
+        smoothed = self._grids(A).operators(A)[:-1]
+        scalar = self.structure.block_size == 1
         return self._may_relax and bool(smoothed) and relaxes_well(smoothed, scalar)
 
     def _plain_cycle(self, A: Matrix) -> TwoFieldInverse:
@@ -74,19 +77,19 @@ class Routes:
         self._relaxing = self._cycle if relax else None
         return self._cycle
 
-    def multigrid(self, H: Matrix, A: Matrix, rough: bool, reached: Array) -> TwoFieldInverse:
-        """``rough`` says that no coarse grid can represent ``H``; controls act at ``reached``."""
-        if rough or has_remote_peaks(H, reached):
-            if rough not in self._local_cycles:
+    def multigrid(self, H: Matrix, A: Matrix, direct: bool, reached: Array) -> TwoFieldInverse:
+        """``direct`` says that no coarse grid can represent ``H``; controls act at ``reached``."""
+        if direct or has_remote_peaks(H, reached):
+            if direct not in self._local_cycles:
                 possible = has_hierarchy(self.structure) and self._relaxes(A)
-                self._local_cycles[rough] = (
-                    LocalMultigrid(self._grids(A), self.two_fields, self.options, rough)
+                self._local_cycles[direct] = (
+                    LocalMultigrid(self._grids(A), self.two_fields, self.options, direct)
                     if possible
                     else None
                 )
-            if local := self._local_cycles[rough]:
+            if local := self._local_cycles[direct]:
                 return local
-        return self.two_fields if rough else self._plain_cycle(A)
+        return self.two_fields if direct else self._plain_cycle(A)
 
     def three_field_cycle(self, A: Matrix) -> ThreeFieldCycle:
         if self._three_field_cycle is None:
@@ -99,7 +102,8 @@ class Routes:
         """If ``failed`` is the Gauss–Seidel cycle, smooth with ILU from now on, and say so."""
         if self._relaxing is None or failed is not self._relaxing:
             return False
-        self._may_relax, self._cycle, self._relaxing = False, None, None
+        self._may_relax = False
+        self._cycle = self._relaxing = None
         return True
 
     def factorisation(self, any_free: bool) -> TwoFieldInverse:

@@ -21,19 +21,21 @@ def product(B: Matrix, weights: Array) -> Matrix:
     return B.weighted(right=weights) @ B.T
 
 
-def approximation(B: Matrix, L: ControlHessian, units: Units, sharp: bool) -> Matrix:
+def approximation(B: Matrix, L: ControlHessian, units: Units, pointwise: bool) -> Matrix:
     """``C`` as far as multigrid needs it: a diagonal that acts alike on smooth vectors.
 
     Controls so cheap that ``C`` outweighs ``A`` keep their exact share, if they have one. If
-    ``sharp``, the result should be right for rough vectors too.
+    ``pointwise``, the result should be right for oscillating vectors too.
     """
     weights = L.lumped_inverse
     if not isinstance(B, Sparse):
         return product(B, weights)
-    ranks, ones, sizes = B.ranks, np.ones(B.shape[0]), abs(B)
+    ranks = B.ranks
+    ones = np.ones(B.shape[0])
+    sizes = abs(B)
     sums, magnitudes = B.mult_transpose(ones), sizes.mult_transpose(ones)
     total, bound = (ranks.dot(weights, values**2) for values in (sums, magnitudes))
-    if total < LUMPABLE**2 * bound or (sharp and L.is_diagonal):
+    if total < LUMPABLE**2 * bound or (pointwise and L.is_diagonal):
         return product(B, weights)
     strength = weights * (magnitudes * units.adjoint) ** 2 * units.energy
     exact = (strength > WEAK) & (L.is_diagonal or not L.L.is_nonnegative)
@@ -42,7 +44,7 @@ def approximation(B: Matrix, L: ControlHessian, units: Units, sharp: bool) -> Ma
         part = B.scaled(right=exact)
         assert isinstance(part, Sparse)
         return product(part.prune(0.0), weights) + Diagonal(ranks, lumped)
-    if sharp and L.L.is_nonnegative and has_own_nodes(B):
+    if pointwise and L.L.is_nonnegative and has_own_nodes(B):
         return _shaped_like(L, lumped)
     return Diagonal(ranks, lumped)
 

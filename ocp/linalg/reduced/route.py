@@ -59,6 +59,12 @@ class ReducedSpace:
         return "dense reduced Hessian" if self._minimiser.complete else "reduced CG"
 
     @property
+    def note(self) -> str:
+        if self._minimiser is None:
+            return "no control is free"
+        return "conjugate gradients would cost more" if self._minimiser.complete else ""
+
+    @property
     def inertia_is_exact(self) -> bool:
         return self._minimiser is None or self._minimiser.complete
 

@@ -34,7 +34,7 @@ class StateInverse(Protocol):
 class StepInverse:
     """A KSP on the entries that ``keep`` marks. Unless options say otherwise, it factorises."""
 
-    def __init__(self, matrix: Matrix, keep: Array, options: Options, pivot: bool = True) -> None:
+    def __init__(self, matrix: Matrix, keep: Array, options: Options) -> None:
         self.keep = keep
         self.ranks = ranks = matrix.ranks
         ranks.free_garbage()

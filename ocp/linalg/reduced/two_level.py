@@ -29,6 +29,7 @@ from .state import LOOSE, StateInverse
 class TwoLevel:
     """A ``Route``. Without a hierarchy it has no coarse level, and needs more steps."""
 
+    note = ""
     exact = inertia_is_exact = False
 
     def __init__(

@@ -47,6 +47,7 @@ class LumpedElimination:
     """
 
     name = "multigrid in space"
+    note = ""
     exact = inertia_is_exact = False
 
     def __init__(self, structure: Cylinder, options: Options) -> None:

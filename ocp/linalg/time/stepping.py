@@ -9,12 +9,10 @@ from ..algebra.matrices import Matrix
 from ..algebra.vectors import Array
 from ..direct.memory import tightest
 from ..options import Options
-from ..reduced.state import TIGHT, StepInverse, step_solver
+from ..reduced.state import TIGHT, step_solver
 from .cylinder import Cylinder
 from .matrices import Evolution
 from .rows import Rows
-
-__all__ = ["StepInverse", "Stepping"]
 
 
 def _times_columns(matrix: Matrix, columns: Array) -> Array:

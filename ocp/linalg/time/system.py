@@ -1,5 +1,0 @@
-"""The Newton system."""
-
-from ..system import NewtonSystem as TimeSystem
-
-__all__ = ["TimeSystem"]
