@@ -107,7 +107,11 @@ CASES = {  # the problem, its options, and its last route
     "matrix-free": (scalar, lambda: {"mat_type": "matfree", "pc_type": "jacobi"}, COARSE),
     "nonlinear": (lambda o: scalar(o, cubic=True), MULTIGRID.copy, COARSE),
     "boundary values": (lambda o: scalar(o, lifted=True), MULTIGRID.copy, COARSE),
-    "nonlinear in time": (lambda o: scalar(o, cubic=True, unsteady=True), MULTIGRID.copy, {"reduced CG"}),
+    "nonlinear in time": (
+        lambda o: scalar(o, cubic=True, unsteady=True),
+        MULTIGRID.copy,
+        {"reduced CG"},
+    ),
 }
 
 
@@ -161,7 +165,7 @@ def test_a_rank_may_own_no_cell():
     [
         ({"pc_type": "multigrid"}, "'pc_type': 'multigrid'"),
         ({"pc_type": "python", "pc_python_type": "nowhere.PC"}, "'pc_python_type'"),
-        ({"ksp_max_it": "many"}, "'ksp_max_it'"),
+        ({"pc_type": "mg", "mg_levels_pc_type": "seidel"}, "'mg_levels_pc_type'"),
         ({"mat_type": "sparse"}, "'mat_type'"),
     ],
     ids=str,
@@ -177,7 +181,7 @@ def test_an_unused_option_is_named():
 
 
 def test_a_solver_that_fails_is_named():
-    with pytest.raises(ocp.ConvergenceError, match="state_parameters"):
+    with pytest.raises(ocp.ProblemError, match="state_parameters fails with DIVERGED"):
         ocp.solve(scalar({"pc_type": "none", "ksp_type": "richardson"}))
 
 
@@ -198,7 +202,10 @@ def test_factors_beyond_the_budget_are_made_anew(monkeypatch):
     model.linearise(model.ranks.random(model.layout.size))
     A, keep, free = model.blocks().A, ~model.structure.dirichlet, iter([10, 9, 4])
     monkeypatch.setattr(Stepping, "_free_memory", lambda _: next(free))
-    inverse, x = Stepping(A, model.structure, Options({}, "ocp_")), model.ranks.random(keep.size) * keep
+    inverse, x = (
+        Stepping(A, model.structure, Options({}, "ocp_")),
+        model.ranks.random(keep.size) * keep,
+    )
     assert inverse.forward(A @ x) == pytest.approx(x)
     assert inverse.backward(A.mult_transpose(x)) == pytest.approx(x)
     assert len(inverse._kept) == len(inverse._latest) == 1

@@ -28,6 +28,7 @@ from .fields import read, standalone, write
 from .nullspaces import rigid_modes
 
 PREFIX = "ocp_state_"
+REMEDY = "give options with which Firedrake's own solve(pde == 0, state) converges"
 READ_BY_FIREDRAKE = {"mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"}
 
 
@@ -48,6 +49,7 @@ class StateSolver:
         self.sources: list[Source] = sorted(
             inputs(self.form) - {self.slope}, key=lambda s: (isinstance(s, fd.Constant), s.count())
         )
+        self._is_constant = set(self.sources).isdisjoint([*problem.unknowns, rate])
         # Solvers that nothing uses, for A and for Aᵀ. Making one anew takes longer than a solve.
         self.idle: dict[bool, dict[int, _Solver]] = {False: {}, True: {}}
         self._made = 0
@@ -87,9 +89,12 @@ class StateSolver:
             with own_exceptions():
                 yield
         except fd.ConvergenceError as error:
-            reason = str(error).split()[-1]
-            raise LinearSolveError(f"the solver of state_parameters fails: {reason}") from None
-        except (PETSc.Error, ImportError) as error:
+            message = f"the solver of state_parameters fails with {str(error).split()[-1]}"
+            if self._is_constant:  # so no other point would do better
+                raise ProblemError(f"{message}; {REMEDY}") from None
+            warnings.warn(f"{message} at some iterate", stacklevel=2)
+            raise LinearSolveError(message) from None
+        except (PETSc.Error, ImportError, ValueError) as error:
             said = " ".join(
                 line.partition("] ")[2] or line for line in str(error).splitlines()[-2:]
             )
@@ -99,9 +104,11 @@ class StateSolver:
                 for key, value in self.parameters.items()
                 if words & {str(value), str(value).partition(".")[0], f"-{PREFIX}{key}"}
             ]
+            if not named and not isinstance(error, PETSc.Error):
+                raise
+            culprit = ", ".join(named) or "an option"
             raise ProblemError(
-                f"state_parameters: {', '.join(named) or 'an option'} is refused: {said}. "
-                "Give the options with which Firedrake's solve(pde == 0, state) runs"
+                f"state_parameters: {culprit} is refused ({said}); {REMEDY}"
             ) from error
 
     def borrow(self, transpose: bool) -> _Solver:

@@ -210,15 +210,18 @@ class NewtonSystem:
         own_choice = self._options.names("pc_", "ksp_", "mat_")
         if maker is choice.fallback or (maker is choice.factorisation and not own_choice):
             raise failure
-        if not insist and maker in (choice.multigrid, choice.multigrid_in_space):
-            raise TooHard(str(failure))
         self._failed.add(maker)
-        if self._next_row() is None:
+        following = self._next_row()
+        if following is None:
             self._failed.remove(maker)
             raise LinearSolveError(
                 f"{failure}, and the Newton matrix is not to be factorised. Raise the "
                 'regularisation or "ksp_max_it", or ask for {"pc_type": "cholesky"}'
             )
+        cycles = maker in (choice.multigrid, choice.multigrid_in_space)
+        if cycles and following.route is choice.fallback and not insist:
+            self._failed.remove(maker)
+            raise TooHard(str(failure))
         if maker is choice.reduced:
             self._drop(maker)  # the factors need its memory
         self._set_up(str(failure))

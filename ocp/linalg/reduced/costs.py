@@ -54,6 +54,8 @@ class Costs:
         self.states = nodes * columns
         self._entries = self.states * width
         self._sweep = columns * ENTRY * _fill(nodes, width, separator, dimension)
+        if structure.state_solvers:  # it takes one right side at a time, and iterates
+            self._sweep = columns * CALL + SET_UP * self._entries / 4
         self.product = 2 * (columns * CALL + self._sweep)  # with the reduced Hessian
         one_step = SET_UP * nodes * width + DISSECTION * _operations(nodes, separator, dimension)
         self._state = cases * one_step / 4

@@ -116,7 +116,11 @@ class Refined:
         residual = rhs * self.keep
         first = size = norm(residual)
         while size > rtol * first:
-            x += size * self.solver(residual / size, transpose, min(rtol * first / size, LOOSE))
+            x += (
+                size
+                * self.keep
+                * self.solver(residual / size, transpose, min(rtol * first / size, LOOSE))
+            )
             if rtol >= LOOSE:
                 break
             residual = (rhs - product(x)) * self.keep

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, Structure
-from ..algebra.matrices import Matrix
+from ..algebra.matrices import Matrix, Sparse
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array, RightSide, fresh
@@ -57,10 +57,15 @@ class TwoLevel:
     def convex(self) -> bool:
         return self._coarse is None or self._coarse.system.convex()
 
-    def _units(self, blocks: Blocks) -> Units:
-        keep = ~self.structure.dirichlet
-        size = self.ranks.sum(np.abs(blocks.A.diagonal())) / self.ranks.sum(keep.size) or 1.0
-        return Units.of(blocks, self.structure, keep, size)
+    def _units(self, blocks: Blocks) -> tuple[Units, Array]:
+        """The second makes ``A``'s diagonal one, or where that is zero the Schur complement's."""
+        sizes = np.abs(blocks.A.diagonal())
+        mean = self.ranks.sum(sizes) / self.ranks.sum(sizes.size) or 1.0
+        if isinstance(blocks.A, Sparse) and self.ranks.any(empty := sizes == 0):
+            schur = blocks.A.mapped(np.square) @ (~empty / np.where(empty, 1.0, sizes))
+            sizes = np.where(empty, schur, sizes)
+        units = Units.of(blocks, self.structure, ~self.structure.dirichlet, mean)
+        return units, np.sqrt(mean / np.where(sizes > 0, sizes, mean))
 
     def factor(self, blocks: Blocks, free: Array, direct: bool) -> None:
         structure, layout = self.structure, self.layout
@@ -68,9 +73,9 @@ class TwoLevel:
         self._hessian = ReducedHessian(structure, blocks, self._invert(blocks.A))
         self._free = free
         self._control_inverse = control_inverse(structure, blocks, free, self.options.prefix)
-        units = self._remember("units", blocks.A, lambda: self._units(blocks))
+        units, scale = self._remember("units", blocks.A, lambda: self._units(blocks))
         self.unit = Scaling(
-            [units.state, units.control(blocks.Luu.diagonal()), units.adjoint],
+            [units.state * scale, units.control(blocks.Luu.diagonal()), units.adjoint * scale],
             [layout.states, layout.controls, layout.states],
         )
         options = self.options.part("coarse_")
