@@ -66,7 +66,7 @@ def test_data_may_change_between_solves():
 def test_numbers_are_those_of_a_kernel():
     c, pair = Constant(0.25), Constant([1.0, -2.0])
     for value in (
-        conditional(c > 0.5, ln(c - 0.5), erf(c)) + 1 / (1 + exp(4000 * c)),
+        conditional(c > 0.5, ln(c - 0.5), erf(2 * c)) + 1 / (1 + exp(4000 * c)),
         max_value(dot(pair, pair), 1) * atan2(c, pair[1]) + bessel_J(1, c) * abs(pair[1]) ** c,
     ):
         assert number(value) == pytest.approx(largest(Function(V).interpolate(value)), rel=1e-14)

@@ -1,6 +1,6 @@
 """Functions of integrals, cases, other meshes and more of time, against plain Firedrake loops."""
 
-from dataclasses import replace
+import dataclasses
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def stationary(**changes):
         lambda y, t, rates: ((y - x) ** 2 + 0.1 * u**2) * dx,
         [DirichletBC(V, 0, 1)],
     )
-    example = replace(example, **changes)
+    example = dataclasses.replace(example, **changes)
     example.load = load
     return example
 

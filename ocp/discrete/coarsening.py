@@ -38,7 +38,7 @@ from ..declaration.time import Time
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
 from . import transfer
-from .fields import read, size, write
+from .fields import read, size, spans, write
 from .nullspaces import null_functions
 
 SYMBOLIC_PARTS = ("function", "expression", "form", "lower", "upper")  # of the constraints
@@ -232,7 +232,7 @@ class Coarsened:
         """Columns in runs of ``steps``. It is linear in time, and constant before the first."""
         columns = int(Ranks(coarse.comm).sum(values.size) / Ranks(coarse.comm).sum(size(coarse)))
         history = values.reshape(-1, columns).T
-        found = np.array([transfer.prolong(column.copy(), coarse, fine) for column in history])
+        found = np.array([_prolonged(column, coarse, fine) for column in history])
         found = found.reshape(columns // steps, steps, size(fine))
         if steps > 1 and self._stride > 1:
             found = found.repeat(2, axis=1)
@@ -241,7 +241,13 @@ class Coarsened:
 
 
 def _injected(function: fd.Function) -> Array:
-    return transfer.inject(read(function), function.function_space())
+    fields = function.subfunctions
+    return np.concatenate([transfer.inject(read(own), own.function_space()) for own in fields])
+
+
+def _prolonged(values: Array, coarse: Space, fine: Space) -> Array:
+    fields = zip(spans(coarse), coarse, fine, strict=True)
+    return np.concatenate([transfer.prolong(values[span].copy(), *own) for span, *own in fields])
 
 
 def _stride(problem: Statement) -> int:
