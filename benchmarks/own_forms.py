@@ -39,8 +39,9 @@ def main(seed, count, declarations):
             failed += declarations
         except Exception:
             verdict, failed = f"FAILED\n{traceback.format_exc(-4)}", failed + 1
+        words = ", ".join(map(str, draw.values()))
         print(
-            f"{', '.join(map(str, draw.values()))} ({time.process_time() - start:.1f} s): {verdict}",
+            f"{words} ({time.process_time() - start:.1f} s): {verdict}",
             flush=True,
         )
     print(f"{count - failed} of {count} pass")

@@ -39,9 +39,7 @@ def draw(name, path):
     result = ocp.solve(file.problem(file.mesh(file.default_size()), {}))
     panels, note = (trajectory_panels if result.in_time else result_panels)(result)
     chosen = [next((p for p in panels if p[0].startswith(kind)), None) for kind in SHOWN]
-    picture = figure(
-        result.state.function_space().comm, [panel for panel in chosen if panel][:3], None, note
-    )
+    picture = figure(result._mesh.comm, [panel for panel in chosen if panel][:3], None, note)
     picture.savefig(buffer := BytesIO(), format="png", dpi=DPI)
     Image.open(buffer).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=2).save(
         path, optimize=True

@@ -51,11 +51,11 @@ def _square_in_time(
     steps = np.flatnonzero(ours.times > 0)
     if finer and mesh_of(ours) is not mesh_of(theirs):
         steps = steps[:: -max(len(steps) // TIMES_BETWEEN_MESHES, 1)]
-    squares = []
+    squares, lengths = [], np.gradient(ours.times[steps]) if len(steps) > 1 else None
     for k in steps:
         t.assign(time := ours.times[k])
         squares.append(_square(ours[k], theirs.at(time) if finer else theirs, regions, finer))
-    return float(ours.times[-1] * np.mean(squares))
+    return float(ours.end * np.average(squares, weights=lengths))
 
 
 def solution_errors(
@@ -74,7 +74,7 @@ def solution_errors(
         if name in known:
             ours, theirs = getattr(result, name), known[name]
             pairs = zip(ours, theirs, strict=True) if isinstance(ours, list) else [(ours, theirs)]
-            regions = result._regions if name == "control" else [EVERYWHERE]
+            regions = result._regions if name == "control" else [EVERYWHERE] * len(result._cases())
             # Formulas for the state hold on the moved mesh. Displacements are of the first one.
             still = result._shape is None or finer or name == "control"
             with nullcontext() if still else moved(result.controls[result._shape or 0]):

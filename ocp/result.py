@@ -24,6 +24,7 @@ class Result(Solution):
         Functions. ``control`` is a list if the problem gave one. The adjoint is ``p`` in the
         Lagrangian ``cost + ⟨p, pde⟩``. In a time-dependent problem all but the steady controls
         are sequences of Functions, with ``times`` and ``at(time)``; the state's begins at 0.
+        With ``Cases``, the state and the adjoint are lists, with an item for each case.
     objective
         Your cost, with ``L1`` terms but with no penalty or barrier.
     converged, residuals

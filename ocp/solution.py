@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import firedrake as fd
 
 from .declaration.constraints import Constraint
+from .declaration.expressions import mesh_of
 from .declaration.measures import Region
 from .discrete.model import Point
 from .discrete.time.trajectory import Trajectory
@@ -20,7 +21,7 @@ class Multiplier:
     """The multiplier of one constraint: a Function, or a float for ``IntegralBounds``."""
 
     name: str
-    net: fd.Function | float
+    net: fd.Function | float | list[fd.Function | float]
     lower: fd.Function | None = None  # only if the sides are not net's negative and positive part
     upper: fd.Function | None = None
     control: int | None = None  # the number of the control that it bounds
@@ -58,17 +59,39 @@ class Solution:
     @property
     def in_time(self) -> bool:
         """Whether its fields are trajectories."""
-        return isinstance(self.state, Trajectory)
+        return isinstance(self._cases()[0].state, Trajectory)
+
+    @property
+    def _mesh(self) -> fd.MeshGeometry:
+        """That of the state."""
+        return mesh_of(self._cases()[0].state)
+
+    def _cases(self) -> list[Solution]:
+        """Each case as a solution of its own. Without ``Cases`` there is one."""
+        if not isinstance(self.state, list):
+            return [self]
+
+        def in_case(multiplier: Multiplier, k: int) -> Multiplier:
+            listed = isinstance(multiplier.net, list)
+            return replace(multiplier, net=multiplier.net[k]) if listed else multiplier
+
+        return [
+            replace(
+                self, state=y, adjoint=p, _multipliers=[in_case(m, k) for m in self._multipliers]
+            )
+            for k, (y, p) in enumerate(zip(self.state, self.adjoint, strict=True))
+        ]
 
     def multiplier(
         self, constraint: Constraint | int, side: Literal["lower", "upper"] | None = None
-    ) -> fd.Function | float:
+    ) -> fd.Function | float | list[fd.Function | float]:
         """The multiplier of a constraint, or of the one at that index in ``constraints``.
 
         It is positive where an upper bound holds the solution back, and negative for a lower
         one. For ``Bounds`` and ``NormBound`` it is a Function: a density, whose integral with
         the constraint's own weights is the multiplier's mass. ``side="lower"`` or ``"upper"``
-        gives that bound's multiplier, which is never negative.
+        gives that bound's multiplier, which is never negative. A constraint that holds in each
+        case has a list.
         """
         count = len(self._multipliers)
         index = constraint if isinstance(constraint, int) else None
@@ -85,6 +108,8 @@ class Solution:
             return multiplier.net
         if (own := getattr(multiplier, side)) is not None:
             return own
+        if isinstance(multiplier.net, list):
+            return [case.multiplier(index, side) for case in self._cases()]
         sign = 1.0 if side == "upper" else -1.0
         if isinstance(multiplier.net, float):
             return max(sign * multiplier.net, 0.0)

@@ -17,7 +17,6 @@ import firedrake as fd
 from mpi4py import MPI
 
 from .accuracy import solution_errors
-from .declaration.expressions import mesh_of
 from .discrete.hierarchy import cell_count
 from .errors import ConvergenceError, ProblemError
 from .io import tables
@@ -130,7 +129,7 @@ def study(
         for size in sizes:
             row: Row = {"solver": _label(solver, methods), **shown, "n": size}
             runs.append((row, result := _run(file, mesh_for, setting, solver, nested, row)))
-            comm = mesh_of(result.state).comm if result else comm
+            comm = result._mesh.comm if result else comm
             if result and result.in_time and len(choices.get("steps", ())) > 1:
                 key = repr([solver, size, setting | {"steps": None}])
                 by_steps.setdefault(key, []).append((row, result))
@@ -213,7 +212,7 @@ def _add_errors(file: ProblemFile, setting: Row, runs: list[tuple[Row, Result]])
     before: tuple[float, dict[str, float]] | None = None
     t = fd.Constant(0.0)
     for row, result in runs:
-        mesh = result.state.function_space().mesh().unique()
+        mesh = result._mesh
         reference = file.exact(mesh, setting | ({"t": t} if result.in_time else {})) or runs[-1][1]
         if reference is result:
             return

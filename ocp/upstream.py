@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from ctypes import CDLL
 from functools import partial
 from importlib.metadata import version
@@ -94,6 +95,24 @@ def parent_of_points(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
     """The mesh in which a ``VertexOnlyMesh`` lies; None for any other mesh."""
     points = isinstance(mesh.topology, fd.mesh.VertexOnlyMeshTopology)
     return mesh._parent_mesh if points else None
+
+
+@contextmanager
+def renamed(mesh: fd.MeshGeometry, suffix: str, topology: bool) -> Iterator[None]:
+    """A ``CheckpointFile`` takes two meshes or topologies with one name for the same."""
+    meshes = [mesh, mesh._base_mesh] if mesh.extruded else [mesh]
+    named = [*meshes, *(own.topology for own in meshes if topology)]
+    plex, before = mesh.topology_dm, [own.name for own in named]
+    plex_name = plex.getName()
+    try:
+        for own in named:
+            own.name += suffix
+        plex.setName(plex_name + suffix * topology)
+        yield
+    finally:
+        for own, name in zip(named, before, strict=True):
+            own.name = name
+        plex.setName(plex_name)
 
 
 def tags_present(mesh: fd.MeshGeometry, kind: str) -> list[int]:

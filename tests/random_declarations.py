@@ -54,7 +54,9 @@ def example_of(scheme, cases, steps, stored, state, control, boundary, cost, see
     rng, mesh, timed = np.random.default_rng(seed), meshes()[0], scheme != "stationary"
     V, R, (x,) = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0), SpatialCoordinate(mesh)
     W, (u, acting, own), d = V if state == "P1" else V * R, control_of(control), dx(mesh)
-    load, target, alpha = (Constant(rng.uniform(*ends)) for ends in [(-1, 1), (0.5, 2), (0.02, 0.2)])
+    load, target, alpha = (
+        Constant(rng.uniform(*ends)) for ends in [(-1, 1), (0.5, 2), (0.02, 0.2)]
+    )
     omega, t, (v, *mu) = Function(R).assign(0.5), Constant(0.5), TestFunctions(W)
 
     def field(w):

@@ -95,7 +95,7 @@ def test_corrupt_and_newer_files(tmp_path):
             ocp.load(path)
     path.write_bytes(data)
     with h5py.File(path, "a") as file:
-        file.attrs["ocp_format"] = 3
+        file.attrs["ocp_format"] = 99
     with pytest.raises(ocp.ProblemError, match=r"newer.*upgrade"):
         ocp.load(path)
 

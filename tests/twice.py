@@ -10,8 +10,8 @@ from helpers import DIRECT
 
 import ocp
 
-# Firedrake assembles no single matrix for a space with a Real field, so its Schur complement goes.
-SCHUR = {
+# Firedrake assembles no single matrix for a space with a Real field, so GMRES goes without.
+MATRIX_FREE = {
     "mat_type": "matfree",
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-13,
@@ -85,7 +85,9 @@ class Simulation:
         real = any(V.ufl_element().family() == "Real" for V in y.function_space())
         self.solver = NonlinearVariationalSolver(
             NonlinearVariationalProblem(example.pde(seen, when, rate), y, example.bcs),
-            solver_parameters=(SCHUR if real else DIRECT) | NEWTON,
+            solver_parameters=(MATRIX_FREE if real else DIRECT)
+            | NEWTON
+            | {"snes_divergence_tolerance": 1e300},
         )
         self.running = example.cost(seen, when, self.rates)
         self.integrals = example.outer[1](seen) if example.outer else []

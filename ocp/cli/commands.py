@@ -92,7 +92,7 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
     saved = saved_run(output) if output and arguments.resume else None
 
     began = time.perf_counter()
-    mesh = saved.state.function_space().mesh().unique() if saved else _mesh(file, arguments)
+    mesh = saved._mesh if saved else _mesh(file, arguments)
     seconds, ranks = time.perf_counter() - began, mesh.comm.size
     say(f"{file.name}: {cell_count(mesh):,} cells on {ranks} rank(s), mesh in {seconds:.1f} s")
     problem = file.problem(mesh, parameters)

@@ -140,7 +140,7 @@ class Functional(Term):
 
     Examples
     --------
-    >>> ocp.Functional(lambda flux, area: (flux / area - 1) ** 2, y * ds(1), 1 * ds(1, mesh))
+    >>> ocp.Functional(lambda flux, area: (flux / area - 1) ** 2, y * ds(1), 1 * ds(1, domain=mesh))
     """
 
     def __init__(self, function: Callable[..., Expr], *integrals: ufl.Form) -> None:

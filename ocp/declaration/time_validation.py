@@ -112,7 +112,7 @@ def check_listed_data(problem: Statement) -> None:
     if cases is not None:
         cases.check_data()
         for holder, own in cases.data.items():
-            values += own
+            values += _stored(own)
             for listed in (value for value in own if not is_one_value(holder, value)):
                 if time is None:
                     raise ProblemError("Cases: a list or trajectory for one case needs time")

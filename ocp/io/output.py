@@ -13,7 +13,7 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from ..declaration.expressions import is_real
+from ..declaration.expressions import is_real, mesh_of
 from ..declaration.measures import Region
 from ..discrete.time.trajectory import Trajectory
 from ..errors import ProblemError
@@ -22,7 +22,6 @@ from . import storage
 from .drawable import for_paraview
 from .files import STAGING, commit, on_root, staging
 from .plots import plot_result
-from .shapes import on_moved_mesh
 from .time.pictures import plot_trajectories
 
 PIECES = "result-fields-"  # the folders that result.pvd points into
@@ -48,14 +47,11 @@ class Output:
         with staging(self.comm, self.directory) as scratch:
             storage.save(result, scratch / "result.h5", self.run)
             (plot_trajectories if result.in_time else plot_result)(result, scratch / "result.png")
-            paraview = fd.VTKFile(str(scratch / f"{pieces}.pvd"), comm=self.comm)
-            shown = on_moved_mesh(result)
-            for time in result.state.times if result.in_time else [None]:
-                paraview.write(*_named_fields(shown, time), time=time)
+            _write_for_paraview(result, scratch, pieces)
             summary = storage.describe(result) | {"run": self.run}
             summary["parameters"] = _parameters(result)
             if result.in_time:
-                summary["times"] = result.adjoint.times
+                summary["times"] = result._cases()[0].state.times[1:]
             self.comm.barrier()
             on_root(self.comm, lambda: self._publish(scratch, pieces, summary))
 
@@ -91,6 +87,19 @@ def _parameters(result: Solution) -> dict[str, Any]:
     return found
 
 
+def _write_for_paraview(result: Solution, scratch: Path, pieces: str) -> None:
+    """A file holds one mesh, so those of further meshes go into the folder of the pieces."""
+    files: dict[fd.MeshGeometry, fd.VTKFile] = {}
+    for time in result._cases()[0].state.times if result.in_time else [None]:
+        fields = _named_fields(result, time)
+        for mesh in dict.fromkeys([result._mesh, *map(mesh_of, fields)]):
+            if mesh not in files:
+                name = f"{pieces}/mesh_{len(files)}.pvd" if files else f"{pieces}.pvd"
+                files[mesh] = fd.VTKFile(str(scratch / name), comm=mesh.comm)
+            own = [field for field in fields if mesh_of(field) is mesh]
+            files[mesh].write(*own or [mesh.coordinates], time=time)
+
+
 def _named_fields(result: Solution, time: float | None = None) -> list[fd.Function]:
     """Names are ours, since VTK files are XML and the user's could be anything."""
     named: list[tuple[str, object, list[Region]]] = [
@@ -102,6 +111,11 @@ def _named_fields(result: Solution, time: float | None = None) -> list[fd.Functi
     for i, multiplier in enumerate(result._multipliers):
         region = [] if multiplier.control is None else result._regions[multiplier.control]
         named.append((f"multiplier_{i}", multiplier.net, region))
+    named = [
+        (f"{name}_case_{k}" if isinstance(field, list) else name, own, region)
+        for name, field, region in named
+        for k, own in enumerate(field if isinstance(field, list) else [field])
+    ]
     fields = []
     for name, function, region in named:
         if isinstance(function, Trajectory) and time is not None:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ..declaration.expressions import is_real, mesh_of
 from ..discrete.fields import read, write
+from ..discrete.time.trajectory import Trajectory
 from ..linalg.algebra.vectors import Ranks
 from ..solution import Solution
 from . import field_panels, panels
@@ -38,6 +39,11 @@ class Canvas:
     def note(self) -> str:
         height = self.sampler.height
         return "" if height is None else f"cut at $x_3$ = {height:.3g}"
+
+    def for_field(self, field: object) -> Canvas:
+        """This one, or if the field is on another mesh the whole of that."""
+        mesh = mesh_of(field) if isinstance(field, fd.Function | Trajectory) else self.sampler.mesh
+        return self if mesh is self.sampler.mesh else Canvas.whole(mesh)
 
     def part(self, region: Regions) -> Canvas:
         mesh, scene = self.sampler.mesh, self.support.scene
@@ -97,12 +103,34 @@ def parameter_panels(controls: list[fd.Function]) -> list[Panel]:
     return [("parameters", partial(panels.bars, names=names, values=values))]
 
 
+def shown_case(result: Solution) -> tuple[Solution, str]:
+    """The case on which the constraints weigh most, and words that say so."""
+    if not isinstance(result.state, list):
+        return result, ""
+
+    def weight(case: Solution) -> float:
+        nets = [
+            own.net for own in case._multipliers if isinstance(own.net, fd.Function | Trajectory)
+        ]
+        entries = [net.entries if isinstance(net, Trajectory) else read(net) for net in nets]
+        return sum(Ranks(result._mesh.comm).sum(np.abs(own)) for own in entries)
+
+    cases = result._cases()
+    k = int(np.argmax(list(map(weight, cases))))
+    return cases[k], f"case {k} of the cases 0 to {len(cases) - 1}"
+
+
+def joined_notes(*notes: str) -> str:
+    return "; ".join(filter(None, notes))
+
+
 def result_panels(result: Solution) -> tuple[list[Panel], str]:
     """All panels, with the state's first and the controls' next; and a note on the view."""
     result = on_moved_mesh(result)
+    result, case = shown_case(result)
     whole = Canvas.whole(mesh_of(result.state))
     canvases = [
-        whole if is_real(control) else whole.part(region)
+        whole if is_real(control) else whole.for_field(control).part(region)
         for control, region in zip(result.controls, result._regions, strict=True)
     ]
     found = whole.fields(titled("state", result.state), result.state)
@@ -115,13 +143,17 @@ def result_panels(result: Solution) -> tuple[list[Panel], str]:
     found += whole.fields("adjoint", result.adjoint)
     for multiplier in result._multipliers:
         if isinstance(multiplier.net, fd.Function) and not is_real(multiplier.net):
-            canvas = whole if multiplier.control is None else canvases[multiplier.control]
+            canvas = (
+                whole.for_field(multiplier.net)
+                if multiplier.control is None
+                else canvases[multiplier.control]
+            )
             found.append(canvas.active_set(f"active set of {multiplier.name}", multiplier.net))
             found += canvas.fields(f"multiplier of {multiplier.name}", multiplier.net, signed=True)
     found.append(("KKT residuals", partial(panels.history, rows=result.history)))
-    return found, whole.note
+    return found, joined_notes(case, whole.note)
 
 
 def plot_result(result: Solution, path: PathLike | None) -> Figure | None:
     found, note = result_panels(result)
-    return panels.figure(result.state.comm, found, path, note)
+    return panels.figure(result._mesh.comm, found, path, note)

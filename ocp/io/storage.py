@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,15 +15,14 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import __version__
-from ..declaration.expressions import mesh_of
-from ..declaration.names import names_of, set_names
+from ..declaration.expressions import has_real_field, mesh_of
 from ..errors import ProblemError
 from ..solution import Multiplier, Solution
 from ..upstream import require_real_double
 from .files import PathLike, on_root, replacing
-from .time.stored import StoredTrajectories
+from .stored_meshes import StoredMeshes
 
-FORMAT = 2  # it adds trajectories; a result without any is still written in format 1
+FORMAT = 3  # the newest; a result is written in the oldest one that can hold it
 PLAIN = (
     "objective",
     "converged",
@@ -46,9 +46,21 @@ def jsonable(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
+def _format(result: Solution) -> int:
+    """Format 2 adds trajectories; 3 adds cases, further meshes, Real fields and midpoints."""
+    if (
+        isinstance(result.state, list)
+        or any(mesh_of(control) is not result._mesh for control in result.controls)
+        or has_real_field(result.state.function_space())
+        or (result.in_time and result.adjoint.end > result.adjoint.times[-1])
+    ):
+        return 3
+    return 2 if result.in_time else 1
+
+
 def describe(result: Solution) -> dict[str, Any]:
     """Everything but the fields."""
-    return {"format": FORMAT if result.in_time else 1, "versions": versions()} | {
+    return {"format": _format(result), "versions": versions()} | {
         name: getattr(result, name) for name in PLAIN
     }
 
@@ -67,14 +79,16 @@ def _checksum(file: h5py.File) -> int:
 
 def save(result: Solution, path: PathLike, run: dict[str, Any] | None = None) -> None:
     """``run`` says which command made the result, for ``--resume``."""
-    mesh = mesh_of(result.state)
+    mesh = result._mesh
     with replacing(mesh.comm, path) as temporary:
-        with fd.CheckpointFile(str(temporary), "w", comm=mesh.comm) as file:
-            file.save_mesh(mesh)
-            put = StoredTrajectories(file, mesh).put
+        with ExitStack() as saving, fd.CheckpointFile(str(temporary), "w", comm=mesh.comm) as file:
+            stored = StoredMeshes(file)
+            for own in (mesh, *map(mesh_of, result.controls)):
+                stored.save_mesh(own, saving)
+            put = stored.put
             record = describe(result) | {
-                "mesh": mesh.name,
-                "names": [[*key, tag] for key, tag in names_of(mesh).items()],
+                **stored.described[0],
+                "further meshes": stored.described[1:],
                 "state": put(result.state),
                 "controls": [put(control) for control in result.controls],
                 "listed": isinstance(result.control, list),
@@ -135,9 +149,10 @@ def load(path: PathLike, comm: MPI.Comm = fd.COMM_WORLD) -> Solution:
     record = read_record(path, comm)
     try:
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-            mesh = file.load_mesh(record["mesh"])
-            set_names(mesh, {(kind, name): tag for kind, name, tag in record["names"]})
-            get = StoredTrajectories(file, mesh).get
+            stored = StoredMeshes(file)
+            for description in (record, *record.get("further meshes", ())):
+                stored.load_mesh(description)
+            get = stored.get
             controls = [get(entry) for entry in record["controls"]]
             return Solution(
                 state=get(record["state"]),

@@ -14,7 +14,7 @@ import numpy as np
 from finat.ufl import FiniteElement
 
 from ..declaration.elements import AT_POINTS, is_mixed, lives_on_facets, scalar_element
-from ..declaration.expressions import is_real
+from ..declaration.expressions import has_real_field, is_real
 from ..discrete.fields import cell_nodes, positions, read, scalar_space, standalone, write
 from ..errors import ProblemError
 from ..linalg.algebra.vectors import Array
@@ -24,6 +24,8 @@ Entry = dict[str, Any]
 
 
 class StoredFields:
+    """Those on one ``mesh``."""
+
     def __init__(self, file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> None:
         self.file, self.mesh, self.count = file, mesh, 0
 
@@ -32,6 +34,8 @@ class StoredFields:
         if not isinstance(value, fd.Function):
             return value
         entry: Entry = {"name": value.name()}
+        if has_real_field(value.function_space()):
+            return entry | {"fields": [self.put(part) for part in value.subfunctions]}
         if is_real(value):
             return entry | {"values": value.dat.data_ro.ravel(), "shape": value.ufl_shape}
         parts = [
@@ -73,6 +77,10 @@ class StoredFields:
         """``put`` undone."""
         if not isinstance(entry, dict):
             return entry
+        if "fields" in entry:
+            function = _mixed([self.get(part) for part in entry["fields"]])
+            function.rename(entry["name"])
+            return function
         if "values" in entry:
             space = self._space(FiniteElement("R", self.mesh.ufl_cell(), 0), entry["shape"])
             return write(fd.Function(space, name=entry["name"]), np.array(entry["values"]))
@@ -146,7 +154,9 @@ def _by_cells(function: fd.Function) -> fd.Function:
 
 
 def _joined(parts: list[fd.Function], like: fd.Function) -> fd.Function:
-    if not is_mixed(like.function_space()):
-        return parts[0]
+    return _mixed(parts) if is_mixed(like.function_space()) else parts[0]
+
+
+def _mixed(parts: list[fd.Function]) -> fd.Function:
     space = fd.MixedFunctionSpace([standalone(part.function_space()) for part in parts])
     return write(fd.Function(space), np.concatenate([read(part) for part in parts]))

@@ -22,7 +22,7 @@ from .. import field_panels, panels
 from ..drawable import drawable, on_facets
 from ..files import PathLike, on_root, replacing
 from ..panels import Panel
-from ..plots import Canvas, parameter_panels, titled
+from ..plots import Canvas, joined_notes, parameter_panels, shown_case, titled
 from ..shapes import on_moved_mesh, shape_panels
 
 SNAPSHOTS = 3  # of the state and of each control
@@ -107,7 +107,9 @@ def _shown(result: Solution, whole: Canvas) -> list[tuple[str, Field, Canvas]]:
     """The state, and then the controls, each with the part of the mesh where it acts."""
     found = [(titled("state", result.state), result.state, whole)]
     for control, region in zip(result.controls, result._regions, strict=True):
-        canvas = whole if is_real(control.function_space()) else whole.part(region)
+        canvas = (
+            whole if is_real(control.function_space()) else whole.for_field(control).part(region)
+        )
         found.append((titled("control", control), control, canvas))
     return found
 
@@ -119,12 +121,17 @@ def _varies_in_space_and_time(field: object) -> bool:
 def trajectory_panels(result: Solution) -> tuple[list[Panel], str]:
     """As ``result_panels``. The adjoint and the multipliers are shown when they are largest."""
     result = on_moved_mesh(result)
+    result, case = shown_case(result)
     mesh = mesh_of(result.state)
     whole, found = Canvas.whole(mesh), list[Panel]()
     main = _shown(result, whole)
     duals = [("adjoint", result.adjoint, whole)]
     for multiplier in result._multipliers:
-        canvas = whole if multiplier.control is None else main[1 + multiplier.control][2]
+        canvas = (
+            whole.for_field(multiplier.net)
+            if multiplier.control is None
+            else main[1 + multiplier.control][2]
+        )
         duals.append((f"multiplier of {multiplier.name}", multiplier.net, canvas))
 
     def add(title: str, field: Field, canvas: Canvas, several: bool) -> None:
@@ -146,12 +153,13 @@ def trajectory_panels(result: Solution) -> tuple[list[Panel], str]:
         else:
             add(*shown, several=True)
     varying = [u for u in result.controls if isinstance(u, Trajectory)]
+    found += _numbers("state", [result.state] * is_real(result.state.function_space()))
     found += _numbers("controls", [u for u in varying if is_real(u.function_space())])
     found += parameter_panels([u for u in result.controls if isinstance(u, fd.Function)])
     for shown in duals:
         add(*shown, several=False)
     found.append(("KKT residuals", partial(panels.history, rows=result.history)))
-    return found, whole.note
+    return found, joined_notes(case, whole.note)
 
 
 def plot_trajectories(result: Solution, path: PathLike | None) -> Figure | None:
@@ -159,10 +167,11 @@ def plot_trajectories(result: Solution, path: PathLike | None) -> Figure | None:
     if path is not None and Path(path).suffix.lower() == ".gif":
         return _animate(on_moved_mesh(result), path)
     found, note = trajectory_panels(result)
-    return panels.figure(mesh_of(result.state).comm, found, path, note)
+    return panels.figure(result._mesh.comm, found, path, note)
 
 
 def _animate(result: Solution, path: PathLike) -> Figure | None:
+    result, case = shown_case(result)
     mesh = mesh_of(result.state)
     whole, indices = Canvas.whole(mesh), _steps(result, MOST_FRAMES)
     found = [
@@ -171,9 +180,10 @@ def _animate(result: Solution, path: PathLike) -> Figure | None:
         if _varies_in_space_and_time(field)
         for panel in _snapshots(title, field, canvas, indices)
     ]
+    note = joined_notes(case, whole.note)
     frames: list[Image.Image] = []
     for number in range(len(indices)):
-        if figure := panels.figure(mesh.comm, found[number :: len(indices)], None, whole.note):
+        if figure := panels.figure(mesh.comm, found[number :: len(indices)], None, note):
             figure.savefig(buffer := BytesIO(), format="png", dpi=FRAME_DPI)
             frames.append(Image.open(buffer).convert("RGB"))
 

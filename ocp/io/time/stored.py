@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ...declaration.elements import scalar_element
-from ...declaration.expressions import is_lagrange, is_real
+from ...declaration.expressions import has_real_field, is_lagrange, is_real
 from ...discrete.fields import read, spans, write
 from ...discrete.time.trajectory import Trajectory
 from ..stored_fields import StoredFields
@@ -21,9 +21,11 @@ class StoredTrajectories(StoredFields):
         if not isinstance(value, Trajectory):
             return super().put(value)
         space, entry = value.function_space(), {"times": value.times, "first": self.put(value[0])}
+        if value.end > value.times[-1]:
+            entry["end"] = value.end
         if is_real(space):
             return entry | {"numbers": space.comm.bcast(value.entries)}
-        if not is_lagrange(space):
+        if has_real_field(space) or not is_lagrange(space):
             return entry | {"others": [self.put(function) for function in value[1:]]}
         packed = []
         for part, span in zip(space, spans(space), strict=True):
@@ -37,10 +39,10 @@ class StoredTrajectories(StoredFields):
             return super().get(entry)
         first, times = self.get(entry["first"]), np.array(entry["times"])
         if "others" in entry:
-            return Trajectory.of([first, *map(self.get, entry["others"])], times)
-        if "numbers" in entry:
+            values = np.column_stack([read(f) for f in (first, *map(self.get, entry["others"]))])
+        elif "numbers" in entry:
             values = np.array(entry["numbers"])[: read(first).size]
         else:
             parts = [self.file.load_function(self.mesh, name) for name in entry["packed"]]
             values = np.concatenate([read(part) for part in parts])
-        return Trajectory(first.function_space(), first.name(), times, values)
+        return Trajectory(first.function_space(), first.name(), times, values, entry.get("end"))

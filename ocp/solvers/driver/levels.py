@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...declaration.advice import advise
+from ...declaration.expressions import mesh_of
 from ...declaration.problem import Problem
 from ...declaration.statement import Statement
 from ...declaration.time_validation import check_listed_data
@@ -137,6 +138,13 @@ class Level:
                 "the checkpoint has other spaces, time steps, cases or constraints; run without "
                 "--resume"
             )
+        for own, control in zip(saved.controls, problem.controls, strict=True):
+            nodes = [read(mesh_of(f).coordinates) for f in (own, control)]
+            if model.ranks.any(not np.array_equal(*nodes)):
+                raise ProblemError(
+                    f"the checkpoint's mesh for {control.name()} is numbered or divided in another "
+                    "way; resume on as many ranks as wrote it, or run without --resume"
+                )
         multipliers: dict[DiscreteConstraint, Array] = {}
         for constraint in model.constraints:
             net = saved.multiplier(problem.constraints.index(constraint.declaration))
