@@ -93,10 +93,8 @@ class Program:
     def _hessian(self, x, multipliers):
         model, z = self.model, self._z(x)
         z[model.layout.p][self.rows] = multipliers[: self.rows.sum()]
-        model.move(z)
-        for constraint, value in zip(self.integrals[::-1], multipliers[::-1, None], strict=False):
-            model.set_multiplier(constraint, value)
-        blocks = model.blocks()
+        own = dict(zip(self.integrals[::-1], multipliers[::-1, None], strict=False))
+        blocks = model.linearise(z).with_multipliers(own).blocks
         Lyy, Lyu, Luu = (_csr(getattr(blocks, name)) for name in ("Lyy", "Lyu", "Luu"))
         whole = sp.block_array([[Lyy, Lyu], [Lyu.T, Luu]])
         return (self.extension.T @ whole @ self.extension).tocsr()

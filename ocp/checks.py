@@ -179,7 +179,7 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
         )
         point = model.linearise(model.with_control(start, box.clip(start[model.layout.u])))
         extra = Penalised(
-            model, [Penalty(constraint, 1.0) for constraint in model.constraints], point
+            [Penalty(constraint, 1.0) for constraint in model.constraints], point.z
         ).curvature()
         Regularisation(work).factor(point, box.free, extra)
         nested = solver.nested and level.coarser() is not None

@@ -15,14 +15,14 @@ import ocp
 from ocp.linalg.algebra.blocks import Blocks, Structure
 from ocp.linalg.algebra.matrices import Matrix
 from ocp.linalg.algebra.vectors import Layout
-from ocp.linalg.kkt import settling
+from ocp.linalg.kkt import band_relaxation
 from ocp.solvers.descent import relaxation
 
 
 @pytest.mark.mpi
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), gamma=st.sampled_from([1e2, 1e6]), consistent=st.booleans())
-def test_settling_solves_the_bounded_problem_in_its_band(seed, gamma, consistent):
+def test_band_relaxation_solves_the_bounded_problem_in_its_band(seed, gamma, consistent):
     """One changed node in a small grid, where the band is all of it."""
     rng, A, own = np.random.default_rng(seed), laplacian(4), share(16)
     M = (sp.eye_array(16) + consistent * abs(A) / 8) / 4
@@ -30,11 +30,14 @@ def test_settling_solves_the_bounded_problem_in_its_band(seed, gamma, consistent
     ranks, none = blocks[0].ranks, np.zeros(own.size, bool)
     zero, residual = Matrix(ranks, blocks[0].shape), rng.normal(size=48)
     structure = Structure(ranks, Layout(own.size, own.size), none, zero, none, elliptic=True)
-    bounds = settling.NodalBounds(*np.outer([-0.3, 0.3, gamma, gamma, -50, 50], ~none))
+    bounds = band_relaxation.NodalBounds(*np.outer([-0.3, 0.3, gamma, gamma, -50, 50], ~none))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settling, "LARGEST_BAND", 1), patch.setattr(settling, "SETTLED", 1e-9)
-        patch.setattr(settling, "MOST_SWEEPS", 5000)
-        sweeps = settling.Settling(structure, Blocks(*blocks[:3], zero, blocks[3]))
+        (
+            patch.setattr(band_relaxation, "LARGEST_BAND", 1),
+            patch.setattr(band_relaxation, "SETTLED", 1e-9),
+        )
+        patch.setattr(band_relaxation, "MOST_SWEEPS", 5000)
+        sweeps = band_relaxation.BandRelaxation(structure, Blocks(*blocks[:3], zero, blocks[3]))
         step = sweeps.step(sweeps.band(owned(residual, own), bounds, own == 5))
     y, u, p = np.hstack(ranks.comm.allgather(step.reshape(3, -1)))
     ry, ru, rp = residual.reshape(3, -1)
@@ -44,9 +47,9 @@ def test_settling_solves_the_bounded_problem_in_its_band(seed, gamma, consistent
 
 
 @pytest.mark.parametrize("make", [pytest.param(state, marks=pytest.mark.mpi), both])
-def test_settling_the_edges_saves_newton_steps(make, monkeypatch):
+def test_band_relaxation_the_edges_saves_newton_steps(make, monkeypatch):
     settled = ocp.solve(make(unit_square(128)))
-    monkeypatch.setattr(settling.Settling, "suits", lambda *_: False)
+    monkeypatch.setattr(band_relaxation.BandRelaxation, "suits", lambda *_: False)
     plain = ocp.solve(make(unit_square(128)))
     assert settled.objective == pytest.approx(plain.objective, rel=1e-7)
     assert settled.iterations <= min(6, 0.7 * plain.iterations)

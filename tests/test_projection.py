@@ -12,7 +12,7 @@ from speed import build
 
 import ocp
 from ocp.linalg.algebra.matrices import Sparse
-from ocp.linalg.algebra.projection import sharpened
+from ocp.linalg.algebra.projection import projected_gauss_seidel
 from ocp.linalg.algebra.vectors import Ranks
 from ocp.solvers.active_set import prediction
 
@@ -46,14 +46,16 @@ def test_sharpening_nears_the_consistent_projection(wave, height, alpha, sparsit
         exact = step(exact)
     rough = step(u)
     free = (rough < height) & (rough != 0)
-    sharp = sharpened(L, box, u, L @ (u - wanted), rough, free)
+    sharp = projected_gauss_seidel(L, box, u, L @ (u - wanted), rough, free)
     assert not ranks.any(sharp > height)
     assert ranks.norm(sharp - exact) < 0.1 * ranks.norm(rough - exact)
 
 
 def test_sharpening_converges_sooner_to_the_optimum(monkeypatch):
     sharp = ocp.solve(build("consistent", unit_square(128)))
-    monkeypatch.setattr(prediction, "sharpened", lambda L, box, u, gradient, v, free: v)
+    monkeypatch.setattr(
+        prediction, "projected_gauss_seidel", lambda L, box, u, gradient, v, free: v
+    )
     plain = ocp.solve(build("consistent", unit_square(128)))
     assert sharp.objective == pytest.approx(plain.objective, rel=1e-9)
     sooner, later = (own_rows(result)[1]["control_residual"] for result in (sharp, plain))

@@ -12,7 +12,7 @@ from test_newton_system import RANKS, distributed, share
 
 from ocp.linalg.algebra.matrices import Sparse
 from ocp.linalg.algebra.memo import Memo
-from ocp.linalg.algebra.projection import sharpened
+from ocp.linalg.algebra.projection import projected_gauss_seidel
 from ocp.linalg.algebra.vectors import compact
 from ocp.linalg.time.cylinder import Cylinder
 from ocp.linalg.time.matrices import Evolution, stepwise
@@ -95,7 +95,9 @@ def test_sharpening_step_by_step_nears_the_consistent_projection():
     for _ in range(100):
         exact = step(exact)
     rough = step(u)
-    sharp = sharpened(L, box, u, L @ (u - wanted), rough, (rough > -0.7) & (rough < 0.4))
+    sharp = projected_gauss_seidel(
+        L, box, u, L @ (u - wanted), rough, (rough > -0.7) & (rough < 0.4)
+    )
     assert RANKS.norm(sharp - exact) < 0.1 * RANKS.norm(rough - exact)
 
 

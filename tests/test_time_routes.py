@@ -11,7 +11,7 @@ import ocp
 from ocp.discrete.model import Model
 from ocp.io.problem_file import ProblemFile
 from ocp.linalg.algebra.matrices import Diagonal
-from ocp.linalg.kkt.settling import Settling
+from ocp.linalg.kkt.band_relaxation import BandRelaxation
 from ocp.linalg.system import NewtonSystem
 from ocp.linalg.time import cycle
 from ocp.linalg.time.matrices import Stepwise
@@ -88,10 +88,10 @@ def test_a_factorisation_takes_over_from_conjugate_gradients():
 
 
 @pytest.mark.mpi
-def test_settling_in_space_and_time_saves_newton_steps(monkeypatch):
+def test_band_relaxation_in_space_and_time_saves_newton_steps(monkeypatch):
     mesh = MeshHierarchy(UnitSquareMesh(12, 12), 2)[-1]
     settled = solved("heat_state", mesh, 16, None, nested=True)
-    monkeypatch.setattr(Settling, "suits", lambda *_: False)
+    monkeypatch.setattr(BandRelaxation, "suits", lambda *_: False)
     plain = solved("heat_state", mesh, 16, None, nested=True)
     assert routes(settled) == {"multigrid in space"} and settled.iterations < plain.iterations
     assert settled.objective == pytest.approx(plain.objective, rel=1e-6)

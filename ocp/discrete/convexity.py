@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms.renumbering import renumber_indices
 from ufl.classes import Expr
 
 from ..declaration.elements import is_bounded_by_nodes, is_nodal
@@ -51,6 +52,12 @@ def _factors(term: Expr) -> Iterator[Expr]:
         yield term
 
 
+def _are_equal(a: Expr, b: Expr) -> bool:
+    """Up to the names of the indices that they sum over."""
+    closed = not (a.ufl_free_indices or b.ufl_free_indices)
+    return bool(a == b) or (closed and bool(renumber_indices(a) == renumber_indices(b)))
+
+
 def _is_square(term: Expr) -> bool:
     """Whether it is an even power, or an inner product, of its first operand."""
     if isinstance(term, classes.Power):
@@ -58,7 +65,7 @@ def _is_square(term: Expr) -> bool:
         value = exponent.value() if isinstance(exponent, classes.ScalarValue) else 0
         return bool(value > 0 and value % 2 == 0)
     paired = isinstance(term, classes.Inner | classes.Dot) and not term.ufl_shape
-    return paired and bool(term.ufl_operands[0] == term.ufl_operands[1])
+    return paired and _are_equal(*term.ufl_operands)
 
 
 class Convexity:
@@ -108,7 +115,7 @@ class Convexity:
             sign *= self._sign(weight)
         if len(varying) == 1:
             return self._is_convex(varying[0], sign)
-        square = len(varying) == 2 and bool(varying[0] == varying[1])
+        square = len(varying) == 2 and _are_equal(*varying)
         return sign > 0 and square and self._is_affine(varying[0])
 
     def _sign(self, weight: Expr) -> int:
@@ -132,16 +139,21 @@ class Convexity:
 
 def is_convex(model: Model) -> bool:
     """Whether the equation is affine, and the cost and each bounded integral are convex."""
-    problem, time = model.problem, model.problem.time
+    problem = model.problem
     if not model.affine:
         return False
-    holders = [] if time is None else [time.t, *(time.data or ())]
-    convexity = Convexity(model.ranks, problem.unknowns, holders)
-    signed = [(problem.smooth_cost, 1), (problem.final_form, 1)]
+    signed = [(problem.objective, 1)]
     for constraint in model.constraints:
         if isinstance(constraint, IntegralConstraint):
             sides = (constraint.upper, 1), (constraint.lower, -1)
-            signed += [(constraint.declaration.form, sign) for b, sign in sides if np.isfinite(b)]
+            total = problem.integral(constraint.declaration)
+            signed += [(total, sign) for bound, sign in sides if np.isfinite(bound)]
+        elif not constraint.affine:
+            return False
+    changing = model.chain.clock.among([*problem.data(), *problem.holders])
+    convexity = Convexity(model.ranks, problem.variables, changing)
     return all(
-        isinstance(form, ufl.Form) and convexity.is_convex(form, sign) for form, sign in signed
+        not part.functionals and convexity.is_convex(part.form, sign)
+        for total, sign in signed
+        for _, part in total.parts()
     )

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from .. import upstream
-from ..declaration.expressions import depends, is_real, mesh_of, nodes
+from ..declaration.expressions import depends, integrals_of, is_real, mesh_of, nodes
 from ..declaration.measures import Region, measures_on
 from ..linalg.algebra.matrices import Matrix, Sparse, stack
 from ..linalg.algebra.vectors import Ranks
@@ -60,7 +60,7 @@ def control_seminorm(model: Model) -> Matrix:
             continue
         forms = [problem.equation]
         if ranks.any((box.used & np.isinf(box.upper - box.lower))[box.spans[number]]):
-            forms += [problem.smooth_cost, problem.final_form]
+            forms += [ufl.Form(integrals_of(problem.objective))]
         if _is_differentiated(control, forms):
             blocks[number][number] = _seminorm(control, regions)
-    return stack(blocks) if problem.time is None else Matrix(ranks, (model.layout.controls,) * 2)
+    return model.over_steps(stack(blocks))

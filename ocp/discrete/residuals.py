@@ -63,14 +63,14 @@ class ResidualNorms:
         rows = [_Sums(self.model, magnitudes @ mask) for mask in self._masks()]
         return self._column_sums(magnitudes), rows
 
-    def control_curvature(self) -> Array:
+    def control_curvature(self, point: Point) -> Array:
         """The lumped control Hessian; zero where it has no positive diagonal."""
-        L, used = self.model.blocks().Luu, self.model.box.used
+        L, used = point.blocks.Luu, self.model.box.used
         return self._remember("Luu", L, lambda sizes: (sizes @ used) * (L.diagonal() > 0))
 
     def floors(self, point: Point) -> tuple[float, float]:
         """Sizes for the terms of the two equations where those cancel, as for a harmonic state."""
-        sums = self._remember("A", self.model.blocks().A, self._sums)
+        sums = self._remember("A", point.blocks.A, self._sums)
         sizes = (np.abs(point.z[part]) for part in (self.layout.y, self.layout.p))
         state, adjoint = (
             self.ranks.sum([s.dot(v) for s in own]) for own, v in zip(sums, sizes, strict=True)
@@ -96,14 +96,18 @@ class ResidualNorms:
             return np.inf
         return error / (scale + VANISHED * peak + self.floor or error) if error > 0 else 0.0
 
+    def note_cost(self, size: float) -> None:
+        """A cost that vanishes is judged against the largest size that it is known to take."""
+        self._largest_cost = max(self._largest_cost, abs(size))
+
     def cost_error(self, gap: float, cost: float) -> float:
         """An estimate of the cost's error, relative to the cost."""
-        self._largest_cost = max(self._largest_cost, abs(cost))
+        self.note_cost(cost)
         return gap / (max(abs(cost), VANISHED * self._largest_cost) + self.floor or gap or 1.0)
 
     def cost_gradient(self, point: Point) -> float:
         """The cost's own derivative over its terms, in the field where that is largest."""
-        layout, blocks, total = self.layout, self.model.blocks(), self.ranks.sum
+        layout, blocks, total = self.layout, point.blocks, self.ranks.sum
         y, u, box = point.z[layout.y], point.z[layout.u], self.model.box
         if box.sparse or self.ranks.any(u != box.clip(u)):
             return np.inf
@@ -125,7 +129,7 @@ class ResidualNorms:
         ``constraint_gradient`` is what constraints add to the Lagrangian's gradient, and
         ``rounding`` the size of the numbers whose difference it is.
         """
-        layout, structure, blocks = self.layout, self.model.structure, self.model.blocks()
+        layout, structure, blocks = self.layout, self.model.structure, point.blocks
         keep = 1.0 * ~structure.dirichlet
         y, p = np.abs(point.z[layout.y]), np.abs(point.z[layout.p])
         columns, rows = self._remember("A", blocks.A, self._sums)
@@ -144,10 +148,17 @@ class ResidualNorms:
         if rounding is not None:
             errors = np.maximum(errors - ROUNDING * rounding[layout.y], 0)
         data = [h.dot(y) for h in H]
-        return {
-            "state": state,
-            "adjoint": self._equation("adjoint", errors, terms, rows, p, data),
-        }
+        found = self._equation("adjoint", errors, terms, rows, p, data)
+        if constraint_gradient is None and not self.ranks.any(slope):
+            found = min(found, self._adjoint_in_gradient(point))
+        return {"state": state, "adjoint": found}
+
+    def _adjoint_in_gradient(self, point: Point) -> float:
+        """An adjoint that nothing drives is rounding, and counts as far as the controls see it."""
+        u, total = self.layout.u, self.ranks.sum
+        own = point.gradient[u]
+        terms = total(np.abs(own) + np.abs(point.blocks.Luu @ point.z[u]))
+        return total(np.abs(point.residual[u] - own)) / terms if terms else np.inf
 
     def _equation(
         self,
@@ -221,7 +232,7 @@ class ResidualNorms:
 
     def _gradient_sizes(self, point: Point, rounding: Array | None) -> Array:
         """The sizes of the terms that make up the controls' gradient."""
-        layout, blocks, lift = self.layout, self.model.blocks(), self.model.structure.lift
+        layout, blocks, lift = self.layout, point.blocks, self.model.structure.lift
         p, sizes = np.abs(point.z[layout.p]), np.abs(point.gradient[layout.u])
         self._same("B", blocks.B).add_product(p, sizes, transpose=True)
         if rounding is not None:

@@ -117,6 +117,7 @@ def _monotone(
     if not np.isfinite(after) or (before and after > before / EPS):  # it would overflow a solver
         return None
     following = correction(trial, residual)
-    if after < before or norm(following) < norm(d) or _is_rounding(norm(d), size):
+    gain = 1 - t / 4  # his restricted test; a mere decrease lets the iterates cycle
+    if after < gain * before or norm(following) < gain * norm(d) or _is_rounding(norm(d), size):
         return _Trial(t, trial, residual, following)
     return None

@@ -26,7 +26,7 @@ class Intervals(Protocol):
     l1: Array
 
 
-def sharpened(
+def projected_gauss_seidel(
     L: Sparse, bounds: Intervals, u: Array, gradient: Array, v: Array, free: Array
 ) -> Array:
     """``v`` moved towards the minimiser of ``gradient·d + dᵀLd/2 + l1·|v|``, where ``d = v − u``.

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...discrete.constraints import NodalConstraint
-from ...linalg.algebra.vectors import Array
+from ...discrete.model import Point
 from ..core.step import Multipliers
 from ..core.workspace import Workspace
 
@@ -29,13 +29,13 @@ class PenaltyCap:
         self._distance = np.inf
 
     def find(
-        self, work: Workspace, z: Array, units: Sequence[float], multipliers: Multipliers
+        self, work: Workspace, point: Point, units: Sequence[float], multipliers: Multipliers
     ) -> None:
         """Find it for this mesh: the penalty's ``H`` times ``C = B L⁻¹ Bᵀ`` is ``A²``."""
-        ranks, box, blocks = work.ranks, work.box, work.model.blocks()
-        if not ranks.any(held := box.free & ~box.inside(z[work.layout.u])):
+        ranks, box, blocks = work.ranks, work.box, point.blocks
+        if not ranks.any(held := box.free & ~box.inside(point.z[work.layout.u])):
             return
-        B, stiffness, links = abs(blocks.B), work.norms.control_curvature(), abs(blocks.A)
+        B, stiffness, links = abs(blocks.B), work.norms.control_curvature(point), abs(blocks.A)
         near = B @ held > 0
         for _ in range(NEAR):
             near = links @ near > 0

@@ -10,7 +10,7 @@ import numpy as np
 from ...discrete.constraints import NodalConstraint
 from ...discrete.model import Model
 from ...linalg.algebra.vectors import Array
-from ...linalg.kkt.settling import NodalBounds, Settling
+from ...linalg.kkt.band_relaxation import BandRelaxation, NodalBounds
 from ...linalg.multigrid.grids import COARSEST
 from ..core.penalty import Term
 from .iterate import Iterate
@@ -24,37 +24,37 @@ class Edges:
         self._last: tuple[Array, Array] | None = None  # the state's sides, and the free controls
 
     @cached_property
-    def _settling(self) -> Settling | None:
+    def _relaxation(self) -> BandRelaxation | None:
         model = self.model
         suitable = (
             model.quadratic
             and not model.box.sparse
             and all(isinstance(constraint, NodalConstraint) for constraint in model.constraints)
             and model.ranks.sum(self.layout.states) > COARSEST  # below it, steps cost as little
-            and Settling.suits(model.structure, model.blocks())
+            and BandRelaxation.suits(model.structure, model.blocks())
         )
-        return Settling(model.structure, model.blocks()) if suitable else None
+        return BandRelaxation(model.structure, model.blocks()) if suitable else None
 
     def remember(self, terms: Sequence[Term], free: Array) -> None:
         """These are the active sets of the next Newton step."""
-        if terms and self._settling:
+        if terms and self._relaxation:
             self._last = self._sides(terms), free
 
     def step(self, here: Iterate, whole: bool) -> Array | None:
         """A step that settles the nodes that have changed, or the ``whole`` edge; or None."""
         terms, free = here.penalised.live, here.free
-        if not terms or not self._last or not (settling := self._settling):
+        if not terms or not self._last or not (relaxation := self._relaxation):
             return None
         sides = self._sides(terms)
         changed = (sides != self._last[0]) | (free != self._last[1])
         if whole:
-            changed |= (sides != 0) & settling.grown(sides == 0)
+            changed |= (sides != 0) & relaxation.grown(sides == 0)
         if not self.model.ranks.any(changed):
             return None
-        if not (band := settling.band(here.point.residual, self._bounds(here.z, terms), changed)):
+        if not (band := relaxation.band(here.point.residual, self._bounds(here.z, terms), changed)):
             return None
         here.rest()
-        return settling.step(band)
+        return relaxation.step(band)
 
     def _sides(self, terms: Sequence[Term]) -> Array:
         sides = np.zeros(self.layout.states, np.int8)

@@ -25,7 +25,7 @@ class Iterate:
 
     @cached_property
     def point(self) -> Point:
-        return self.model.linearise(self.z)
+        return self.model.linearise(self.z).with_multipliers(self.expected)
 
     @property
     def error(self) -> float:

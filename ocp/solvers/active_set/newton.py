@@ -14,7 +14,7 @@ from ...discrete.constraints import IntegralConstraint
 from ...linalg.algebra.vectors import Array, compact
 from ...linalg.errors import LinearSolveError
 from ...linalg.newton import ACCURACY
-from ..core.failures import Abandoned, SaddlePoint, Stalled
+from ..core.failures import Abandoned, Stalled
 from ..core.penalty import AMPLY, Describe, Penalised, Penalty, Term
 from ..core.step import Guess, Multipliers, Step
 from ..core.workspace import FLAT, Workspace
@@ -89,20 +89,9 @@ class Newton:
         return step
 
     def result(self, here: Iterate) -> Step:
-        """The last step, with its Newton matrix factorised unless the problem is proven convex.
-
-        A control that is at its bound with no multiplier may still leave it, and so counts as free.
-        """
-        work, box = self.work, self.box
-        if work.final and not work.convex:
-            point = here.point
-            multiplier = np.abs(work.gradient(point, here.penalised.gradient)) - box.l1
-            resolved = work.rtol * self.ranks.max(np.abs(point.z[self.layout.u]))
-            weak = box.free & (np.abs(multiplier) <= resolved * work.curvature(point, FLAT))
-            critical = here.free | (weak & (not work.searches_curvature))
-            if not work.factor(point, critical, here.penalised.curvature()):
-                work.searches_curvature = True
-                raise SaddlePoint(point.z)
+        if not self.work.convex:
+            penalised = here.penalised
+            self.work.require_minimum(here.point, penalised.curvature(), penalised.gradient)
         return self.report(here)
 
     def _step(self, here: Iterate, rtol: float) -> tuple[Iterate, float]:
@@ -173,7 +162,10 @@ class Newton:
         # A descent is then far cheaper than factorising.
         clash = bool(here.penalised.live) and self.ranks.any(self.box.free & ~here.free)
         move = compact(np.where(here.free, 0.0, here.target - here.z[u]))
-        return self.work.system.solve(rhs, forcing, move=move, insist=self._insist or not clash)
+        d = self.work.system.solve(rhs, forcing, move=move, insist=self._insist or not clash)
+        if self.safeguard and self.work.has_met_negative_curvature():
+            raise Stalled("the Newton step meets negative curvature")
+        return d
 
     def _full_step(self, here: Iterate, forcing: float) -> Iterate:
         d = self._direction(here, forcing)
@@ -203,7 +195,7 @@ class Newton:
         with suppress(Stalled, LinearSolveError):
             point = self.work.equilibrate(
                 self.model.with_control(here.z, here.target),
-                lambda point: Penalised(self.model, self.penalties, point),
+                lambda point: Penalised(self.penalties, point.z),
             )
             lifted = self.sets.examine(point.z)
             if lifted.error <= here.error or not self.safeguard:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...linalg.algebra.vectors import Array
 from ..core.failures import Abandoned
-from ..core.penalty import AMPLY, Penalised, Penalty, Term, gamma_for
+from ..core.penalty import AMPLY, EQUALITY_SCALE, Penalised, Penalty, Term, gamma_for
 from ..core.step import Guess, Multipliers, Steps
 from ..core.workspace import Workspace
 from ..descent.iteration import PrimalDual
@@ -25,7 +25,6 @@ from .watchdog import BRIEF_PATIENCE, PATIENCE
 CUT = 0.1  # the share of its distance that a stage leaves, as on the published path
 LEAP = 100.0  # the most that γ rises from one mesh to the next; more unsettles the active sets
 COARSE_GOAL = 1e-5  # the next mesh gains nothing from a coarse path that goes further
-INTEGRALS = 1e5  # the least scale of their penalty: one number needs no path, and gains from none
 SHIFT_GAIN = 300.0  # how much less violation the descent's multipliers leave than no shift
 
 
@@ -73,7 +72,7 @@ class Path(Algorithm):
         super().__init__(work, safeguard)
         self.shift = shift
         self.penalties = Penalties(work)
-        self.penalties.least_of_integrals = INTEGRALS
+        self.penalties.least_of_integrals = EQUALITY_SCALE
         self.newton = Newton(work, safeguard, self.penalties.each, self.penalties.describe, lifting)
         self.polyhedral = all(constraint.polyhedral for constraint in work.model.constraints)
         self.goal = work.goal
@@ -112,7 +111,7 @@ class Path(Algorithm):
         elif penalties.scale >= cap.scale:
             cap.watch(distance)
         elif self._may_cap() and cap.scale == np.inf:
-            cap.find(work, here.z, penalties.units, multipliers)
+            cap.find(work, here.point, penalties.units, multipliers)
         scale = gamma_for(wanted, penalties.scale or 1.0, distance, self.goal)
         self._set(cap.scale if penalties.scale >= cap.scale else scale, multipliers)
 
@@ -141,17 +140,14 @@ class Path(Algorithm):
         penalties.end = path["end"]
         reached, uncovered = path["growth"], 0.0
         if not self.polyhedral:  # refinement uncovers violations; go back to a γ that leaves such
-            uncovered = Penalised(
-                work.model, penalties.each, work.model.linearise(z)
-            ).infeasibility()
+            uncovered = Penalised(penalties.each, z).infeasibility()
         scale = gamma_for(uncovered / 3, penalties.end, AMPLY * work.goal, self.goal)
         if self.polyhedral:  # the start's multipliers predict the active sets for any γ
             scale = max(reached, min(scale, LEAP * reached))
         else:
             scale = min(max(scale, 1.0), reached)
         if self._may_cap():
-            work.model.linearise(z)
-            self._cap.find(work, z, penalties.units, work.multipliers)
+            self._cap.find(work, work.model.linearise(z), penalties.units, work.multipliers)
         self._set(scale, work.multipliers)
 
     # With the descent

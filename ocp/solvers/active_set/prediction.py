@@ -8,7 +8,7 @@ import numpy as np
 
 from ...discrete.model import Point
 from ...linalg.algebra.matrices import Sparse
-from ...linalg.algebra.projection import sharpened
+from ...linalg.algebra.projection import projected_gauss_seidel
 from ...linalg.algebra.vectors import Array
 from ..core.penalty import Penalised, Penalty, constraint_gradient
 from ..core.step import Guess, Multipliers
@@ -33,8 +33,8 @@ class ActiveSets:
         # cost is little of the curvature that it meets.
         self._lifted = not self.model.structure.lift.is_zero
         self._has_adjoint = work.warm and not self._lifted
-        self._coupled = self._lifted or any(  # multipliers enter ℓ_u
-            penalty.constraint.holds_controls for penalty in penalties
+        self._coupled = self._lifted or any(  # multipliers enter ℓ_u, or the Hessian
+            p.constraint.holds_controls or not p.constraint.affine for p in penalties
         )
 
     def first(self, z: Array, guess: Guess) -> Iterate:
@@ -77,14 +77,13 @@ class ActiveSets:
         So there the ``expected`` multipliers stand in, as in sequential quadratic programming.
         """
         point = self.model.linearise(z)
-        penalised = Penalised(self.model, self.penalties, point)
+        penalised = Penalised(self.penalties, z)
         multipliers = {
             t.constraint: t.multiplier if expected is None else expected.get(t.constraint, 0 * t.s)
             for t in penalised.live
             if self._coupled
         }
-        for constraint, multiplier in multipliers.items():
-            self.model.set_multiplier(constraint, multiplier)
+        point = point.with_multipliers(multipliers)
         residuals = self.work.residuals(point, penalised.gradient, penalised.rounding(z))
         target, free = self._predict(point, multipliers)
         here = Iterate(self.model, z, penalised, residuals, target, free, multipliers)
@@ -118,11 +117,13 @@ class ActiveSets:
         free = box.inside(target)
         if not self.corrections:
             return target, free
-        if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat()):
-            L = self.model.blocks().Luu
+        if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat(point)):
+            L = point.blocks.Luu
             trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
             if isinstance(L, Sparse) and (self._close if L.is_nonnegative else trusted):
-                target = np.where(box.used, sharpened(L, box, u, gradient, target, free), target)
+                target = np.where(
+                    box.used, projected_gauss_seidel(L, box, u, gradient, target, free), target
+                )
                 free = box.inside(target)
         if self._lifted:  # free what would leap from one bound to the other
             leaps = ((u <= box.lower) & (target >= box.upper)) | (

@@ -25,7 +25,12 @@ class Proximal:
         self._changes = np.inf  # of the last step
         self._calm = 0  # steps in a row without any
         fields = model.quadratic and not work.ranks.any(model.structure.parameters)
-        needed = allowed and work.warm and fields and work.ranks.any(work.flat())
+        needed = (
+            allowed
+            and work.warm
+            and fields
+            and work.ranks.any(model.box.used & (model.blocks().Luu.diagonal() <= 0))
+        )
         # A band of free nodes, one cell wide, has this share of the curvature.
         self.share = work.norms.h2**0.5 if needed else 0.0
         self._one_node = min(ONE_NODE / model.nodes, 1.0)

@@ -101,7 +101,7 @@ class Barrier:
         moves, du = self.gaps.derivative(d), d[work.layout.u]
         n1, n2 = dot(self._mass * self._u, du), dot(self._mass, du**2)
         j1 = slope + self.nu * dot(self.pi, moves) - self._nu_norm * n1
-        j2 = dot(d, work.model.blocks().hessian(work.layout, d))
+        j2 = dot(d, self.point.blocks.hessian(work.layout, d))
 
         # A node matters only if it comes near the smoothed minimum's largest possible value.
         ends = self.distances + longest * moves

@@ -77,6 +77,9 @@ class LongSteps(BarrierPath):
         while True:
             self.factor(here)
             d, decrement = here.newton(FORCING)
+            if self.work.has_met_negative_curvature():
+                self.regularisation.refute()
+                continue
             if decrement <= CENTRED and (escaped := self._escaped(here, d)):
                 (here, t), decrement = escaped, 1.0  # a saddle point is no centre
             else:
@@ -111,7 +114,7 @@ class LongSteps(BarrierPath):
             return None
         if found := regularisation.negative_curvature(d, control_sizes(work, here.point)):
             search = LineSearch(work, here.point, found[0], False)
-            trial = search.escape(here.merit, found[1], 1.0)
+            trial = search.escape(here.merit, found[1], 1.0, 0.0)
             if trial and (there := self._at_trial(trial, here.weights)):
                 return there, trial.length
             work.model.linearise(here.point.z)

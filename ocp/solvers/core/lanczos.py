@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...linalg.algebra.vectors import INDEPENDENT, Array
-from ...linalg.kkt.system import NewtonSystem
+from ...linalg.system import NewtonSystem
 
 Metric = Callable[[Array], Array]  # a symmetric matrix M that is not negative
 
@@ -60,7 +60,7 @@ class Lanczos:
 def is_indefinite(system: NewtonSystem, metric: Metric) -> bool:
     """Whether the inertia, or a search where that is not exact, shows negative curvature."""
     lanczos, before = Lanczos(system, metric, LOOSE), system.iterations
-    while system.convex() and not getattr(system, "inertia_is_exact", system.exact):
+    while system.convex() and not system.inertia_is_exact:
         budget = MOST_STEPS if system.exact else BUDGET
         if system.iterations - before < budget and lanczos.advance():
             continue

@@ -8,13 +8,13 @@ from functools import cached_property, reduce
 from operator import iadd
 
 from ...discrete.constraints import DiscreteConstraint
-from ...discrete.model import Model, Point
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import Array
 from .step import Multipliers, Step
 
 VANISHED = 1e-4  # values that shrink below this share of their largest range keep it as a scale
 GAP_MARGIN = 5.0  # the gap is only a first-order estimate of the cost's error
+EQUALITY_SCALE = 1e5  # γ over its unit for integrals and equalities, which gain nothing from a path
 AMPLY = 0.1  # of the goal; a γ that aims at the goal itself misses it, and costs one more stage
 
 
@@ -99,13 +99,11 @@ def constraint_gradient(multipliers: Multipliers) -> Array | None:
 
 
 class Penalised:
-    """All penalties at one point, where the model must be. Its Hessian gets their multipliers."""
+    """All penalties at one iterate."""
 
-    def __init__(self, model: Model, penalties: Sequence[Penalty], point: Point) -> None:
-        self.terms = [Term(penalty, point.z) for penalty in penalties]
+    def __init__(self, penalties: Sequence[Penalty], z: Array) -> None:
+        self.terms = [Term(penalty, z) for penalty in penalties]
         self.live = [term for term in self.terms if term.gamma]
-        for term in self.terms:
-            model.set_multiplier(term.constraint, term.multiplier)
 
     @cached_property
     def gradient(self) -> Array | None:

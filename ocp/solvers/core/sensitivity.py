@@ -56,8 +56,9 @@ class Sensitivity:
     def _estimate(self, point: Point) -> tuple[Array, Array]:
         layout, box, dot = self.layout, self.model.box, self.ranks.dot
         if self._is_stale(point.z):
-            self._responses, self._where = list(map(self._response, self.groups)), point.z
-        Lyy, slopes = self.model.blocks().Lyy, np.abs(point.gradient)
+            self._responses = [self._response(point, group) for group in self.groups]
+            self._where = point.z
+        Lyy, slopes = point.blocks.Lyy, np.abs(point.gradient)
         tracked = np.abs(Lyy @ point.z[layout.y]) + slopes[layout.y]
         cost_terms = abs(point.cost) + dot(tracked, np.abs(point.z[layout.y]))
         width = np.where(np.isfinite(box.upper - box.lower), box.upper - box.lower, 0)
@@ -66,7 +67,8 @@ class Sensitivity:
         for group, dy in zip(self.groups, self._responses, strict=True):
             mass = (box.mass * box.used)[group]
             volume = self.ranks.sum(mass) or 1.0
-            value = abs(dot(dy, Lyy @ dy)) / volume
+            low_rank = sum(t.weight * dot(t.vector[layout.y], dy) ** 2 for t in point.blocks.terms)
+            value = abs(dot(dy, Lyy @ dy) + low_rank) / volume
             if squares := dot(mass, point.z[layout.u][group] ** 2):
                 value = min(value, LARGEST * cost_terms / squares)
             if not value > 0:  # a cost that is linear in the state: compare slope and size
@@ -85,9 +87,9 @@ class Sensitivity:
             for span in self.model.spans[:-1]
         )
 
-    def _response(self, group: slice) -> Array:
+    def _response(self, point: Point, group: slice) -> Array:
         """How far the state moves when the group's controls all rise by about one."""
-        blocks, move = self.model.blocks(), np.zeros(self.layout.controls)
+        blocks, move = point.blocks, np.zeros(self.layout.controls)
         move[group] = self.model.box.used[group] * (3 + self.ranks.random(move[group].size)) / 4.5
         boundary = self.model.structure.lift @ move
         with suppress(LinearSolveError):

@@ -9,8 +9,8 @@ from ...linalg.algebra.blocks import Blocks
 from ...linalg.algebra.matrices import Matrix
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
-from ...linalg.kkt.system import NewtonSystem
 from ...linalg.newton import MOST_STEPS, Correction, damped_newton
+from ...linalg.system import NewtonSystem
 
 FORCING = 1e-6  # Krylov tolerance: tighter than any single Newton step can use
 

@@ -15,9 +15,9 @@ from ...discrete.residuals import ResidualNorms
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
-from ...linalg.kkt.system import NewtonSystem
 from ...linalg.newton import ACCURACY
-from .failures import Failure, Stalled
+from ...linalg.system import NewtonSystem
+from .failures import Failure, SaddlePoint, Stalled
 from .lanczos import is_indefinite
 from .penalty import Penalised
 from .sensitivity import Sensitivity
@@ -105,14 +105,14 @@ class Workspace:
         upper = np.maximum(-gradient - box.l1 * np.where(u < 0, -1, 1), 0) * (u >= box.upper)
         return lower / box.mass, upper / box.mass
 
-    def flat(self) -> Array:
-        """The controls that have no positive curvature of their own where the model is."""
-        return self.box.used & (self.norms.control_curvature() <= 0)
+    def flat(self, point: Point) -> Array:
+        """The controls that have no positive curvature of their own."""
+        return self.box.used & (self.norms.control_curvature(point) <= 0)
 
-    def _unscaled(self) -> Array:
+    def _unscaled(self, point: Point) -> Array:
         """The controls whose own curvature says little of the reduced Hessian's."""
         others = self.model.structure.parameters | self.model.control_in_operator
-        return self.flat() | (self.box.used & others)
+        return self.flat(point) | (self.box.used & others)
 
     def curvature(self, point: Point, share: float = 1.0) -> Array:
         """A positive diagonal for the projection formula ``u = Π(u − ℓ_u / curvature)``.
@@ -120,17 +120,17 @@ class Workspace:
         It is the lumped control Hessian. Where that gives no scale, a gradient would throw the
         control to a bound, so ``share`` of the curvature that it meets through the state is added.
         """
-        own = self.norms.control_curvature()
-        if self.ranks.any(unscaled := self._unscaled()):
+        own = self.norms.control_curvature(point)
+        if self.ranks.any(unscaled := self._unscaled(point)):
             own = own + unscaled * share * self.sensitivity.curvature(point)
         return np.where(self.box.used, own, 1.0)
 
     def residuals(
         self, point: Point, constraint_gradient: Array | None = None, rounding: Array | None = None
     ) -> dict[str, float]:
-        """The relative KKT residuals at the point where the model is."""
+        """The relative KKT residuals."""
         norms, terms = self.norms, None
-        if self.ranks.any(unscaled := self._unscaled()):
+        if self.ranks.any(unscaled := self._unscaled(point)):
             terms = unscaled * self.sensitivity.gradient_terms(point)
         gradient = self.gradient(point, constraint_gradient)
         found = norms.equations(point, constraint_gradient, rounding)
@@ -160,9 +160,9 @@ class Workspace:
         This is the one test of convexity: a proof from the forms, or else the inertia. Where that
         is only an estimate, ``finds_negative_curvature`` confirms it for the result.
         """
-        if self.ranks.any(unscaled := self.flat() & free):
+        if self.ranks.any(unscaled := self.flat(point) & free):
             Du = unscaled * flat * self.sensitivity.curvature(point) + (0.0 if Du is None else Du)
-        blocks = extra.added_to(self.model.blocks())
+        blocks = extra.added_to(point.blocks)
         try:
             self.system.factor(blocks, free, None, Du, extra.terms, extra.direct)
         except LinearSolveError:
@@ -174,17 +174,45 @@ class Workspace:
             not self.finds_negative_curvature() if self.searches_curvature else self.system.convex()
         )
 
+    def require_minimum(
+        self,
+        point: Point,
+        extra: Curvature,
+        constraint_gradient: Array | None = None,
+        shift: Array | None = None,
+    ) -> None:
+        """Factor the Hessian of a result with its active controls held, unless it is proven convex.
+
+        A control that is at its bound with no multiplier may still leave it, and so counts as free.
+        """
+        if self.convex or not self.final:
+            return
+        box, u = self.box, point.z[self.layout.u]
+        gradient = self.gradient(point, constraint_gradient)
+        curvature = self.curvature(point)
+        free = box.inside(box.project(u, gradient, curvature))
+        if not self.searches_curvature:  # after a descent they may have to stay, as the bound says
+            resolved = self.rtol * self.ranks.max(np.abs(u)) * self.curvature(point, FLAT)
+            free |= box.free & (np.abs(np.abs(gradient) - box.l1) <= resolved)
+        if not self.factor(point, free, extra, shift):
+            self.searches_curvature = True
+            raise SaddlePoint(point.z)
+
+    def has_met_negative_curvature(self) -> bool:
+        """Conjugate gradients learn of it only in a solve."""
+        return not (self.convex or self.system.convex())
+
     def finds_negative_curvature(self) -> bool:
         """Search the matrix of the last ``factor``."""
         layout = self.layout
         return is_indefinite(self.system, lambda d: layout.join(u=self._metric * d[layout.u]))
 
     def with_adjoint(self, point: Point, constraint_gradient: Array | None = None) -> Point:
-        """``point``, where the model must be, with its adjoint equation solved."""
+        """``point`` with its adjoint equation solved."""
         rhs = point.residual[self.layout.y]
         if constraint_gradient is not None:
             rhs = rhs + constraint_gradient[self.layout.y]
-        self.equation.factor(self.model.blocks().A)
+        self.equation.factor(point.blocks.A)
         adjoint = self.equation.inverse_transpose(-rhs, ACCURACY)
         return self.model.linearise(point.z + self.layout.join(p=adjoint))
 

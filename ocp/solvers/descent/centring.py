@@ -10,10 +10,10 @@ import numpy as np
 from ...linalg.algebra.vectors import Array
 from ..core.sensitivity import ESTIMATE
 from ..globalisation.line_search import TRUSTED
-from .relaxation import Relaxation
+from .relaxation import CAUTIOUS, Relaxation
 
 FASTEST = 1e-2  # the least factor for μ in one step; the corrector is no longer accurate below it
-CENTRED, CAUTIOUS = 0.3, 0.2  # once a step promises less than CENTRED μ, μ falls by CAUTIOUS
+CENTRED = 0.3  # μ falls once a step promises less than this share of it; sooner, steps jam
 BALANCE = 10.0  # the most that the violation, priced by its multipliers, may exceed μ
 
 Newton = Callable[..., Array]  # the step for (mu, corrected=False, rtol=...)

@@ -64,6 +64,7 @@ class Inequality:
         self.compliance = 1 / penalty.gamma if penalty and penalty.gamma else 0.0  # 1/γ
         self.shift: Array | float = 0.0  # of the multiplier in λ/γ
         self.cap: Array | None = None
+        self.tolerated = np.inf  # the violation beyond which γ rises, whatever μ does
 
     def start(self, z: Array, mu: float, room: Array | float, cap: Array | None = None) -> None:
         """Slacks of at least ``room``, and the multipliers that centre them for the gap ``mu``."""
@@ -95,6 +96,11 @@ class Inequality:
     def multiplier(self) -> Array:
         return self.pairs[0].multiplier
 
+    @property
+    def dm(self) -> Array:
+        """The multiplier's Newton step."""
+        return self.pairs[0].dm
+
     def spread(self, values: Array) -> Array:
         result = np.zeros(self.mask.shape, values.dtype)
         result[self.mask] = values
@@ -124,14 +130,14 @@ class Inequality:
 
     def linearise(self, z: Array) -> None:
         self.h = self.evaluate(z)
-        self.defect = self.h + self.pairs[0].s - self.compliance * (self.multiplier - self.shift)
-        if self.cap is not None:
-            self.defect -= self.pairs[1].s
+        self._linear_normal = self.normal
+        slack = sum(sign * pair.s for sign, pair in zip((1, -1), self.pairs, strict=False))
+        self.defect = self.h + slack - self.compliance * (self.multiplier - self.shift)
         self._funnel = np.inf  # the defect that a trial point may have
         if self.constraint:
             ranks, extent = self.work.ranks, self.constraint.extent(self.constraint.values(z))
             reach = max(extent, ranks.max(np.abs(self.h)), VANISHED * self.extent)
-            self._funnel = max(ranks.max(self.defect), 0.0) + FUNNEL * reach
+            self._funnel = ranks.max(self.excess(self.defect)) + FUNNEL * reach
         self.curvature: Array = np.reciprocal(
             self.compliance + sum(p.s / p.multiplier for p in self.pairs)
         )
@@ -197,6 +203,15 @@ class Inequality:
         if self.is_bound:
             self.pairs[0].ds = -self.sign * d[self.work.layout.u][self.mask] - self.defect
 
+    def pull(self, z: Array, t: float) -> Array:
+        """The multiplier that the Newton matrix sets against what the linearisation has missed."""
+        missed = self.evaluate(z) - self.h - t * self._dh
+        return self.spread(self.curvature * missed) * self._linear_normal
+
+    def excess(self, values: Array) -> Array:
+        """The part of ``h``, or of a defect, that violates the constraint."""
+        return np.maximum(values, 0)
+
     def _slacks(self, z: Array | None, t: float) -> tuple[list[Array], Array]:
         """Slacks and defect at ``z``. The slacks take up what the linear prediction missed."""
         slacks = [pair.s + t * pair.ds for pair in self.pairs]
@@ -212,7 +227,7 @@ class Inequality:
 
     def _price(self) -> tuple[Array, float]:
         """The multiplier and the penalty parameter of the defect in the merit function."""
-        multiplier = self.multiplier + self.pairs[0].dm
+        multiplier = self.multiplier + self.dm
         if not self.penalty:
             return multiplier, 0.0
         mean = self.work.ranks.dot(self.weights, np.abs(multiplier)) / self.volume
@@ -221,8 +236,8 @@ class Inequality:
     def slope(self) -> float:
         """This rank's part of the derivative of ``merit`` at ``t`` = 0."""
         multiplier, rho = self._price()
-        terms = -self._mu * sum(pair.ds / pair.s for pair in self.pairs)
-        terms += self.compliance * self.multiplier * self.pairs[0].dm
+        terms = self.compliance * self.multiplier * self.dm
+        terms -= self._mu * sum(pair.ds / pair.s for pair in self.pairs)
         terms -= (multiplier + rho * self.defect) * self.defect
         if self.cap is not None:
             terms += self.cap * (self.pairs[1].ds - self._dh / 2)
@@ -231,15 +246,20 @@ class Inequality:
     def merit(self, z: Array, t: float) -> float:
         """This rank's part of the change of ``−μ ln s + λ²/2γ + λ⁺ r + ρ r²/2``, r the defect."""
         (multiplier, rho), (slacks, defect) = self._price(), self._slacks(z, t)
-        if np.any(defect > self._funnel):
+        if np.any(self.excess(defect) > self._funnel):
             return np.inf
-        terms = -self._mu * sum(np.log(s / p.s) for s, p in zip(slacks, self.pairs, strict=True))
-        dm = t * self.pairs[0].dm
-        terms += self.compliance * (self.multiplier + dm / 2) * dm
+        dm = t * self.dm
+        terms = self.compliance * (self.multiplier + dm / 2) * dm
+        terms -= self._mu * sum(np.log(s / p.s) for s, p in zip(slacks, self.pairs, strict=True))
         terms += (multiplier + rho * (defect + self.defect) / 2) * (defect - self.defect)
         if self.cap is not None:
             terms += self.cap * (slacks[1] - self.pairs[1].s - (self.evaluate(z) - self.h) / 2)
         return float(self.weights @ terms)
+
+    def penalised(self, z: Array, t: float) -> float:
+        """This rank's part of the change of the defect's square, as the Newton matrix weighs it."""
+        _, defect = self._slacks(z, t)
+        return float(self.weights @ (self.curvature * (defect**2 - self.defect**2))) / 2
 
     def advance(self, z: Array | None, t: float, dual: float) -> None:
         """Take the step. ``z`` is where it really ended, if that is not on the line."""
@@ -256,3 +276,38 @@ class Inequality:
 
     def active(self) -> Array:
         return self.spread(np.logical_and.reduce([pair.active for pair in self.pairs]))
+
+
+class Equality(Inequality):
+    """Both sides at once, which leaves no slack: ``h = (λ − shift)/γ``, with λ of either sign."""
+
+    def begin(self, compliance: float) -> None:
+        self.compliance = compliance
+        self.pairs = []
+        self._multiplier, self._dm = np.zeros((2, self.weights.size))
+
+    @property
+    def multiplier(self) -> Array:
+        return self._multiplier
+
+    @property
+    def dm(self) -> Array:
+        return self._dm
+
+    def excess(self, values: Array) -> Array:
+        return np.abs(values)
+
+    def follow(self, d: Array) -> tuple[float, float]:
+        assert self.constraint
+        self._dh = self.constraint.derivative(d)[self.mask]
+        self._dm = self.curvature * (self._dh + self._offset)
+        return 0.0, 0.0
+
+    def clip(self, d: Array, t: float) -> None:
+        """Nothing has a sign to keep."""
+
+    def advance(self, z: Array | None, t: float, dual: float) -> None:
+        self._multiplier = self._multiplier + t * self._dm
+
+    def active(self) -> Array:
+        return self.mask

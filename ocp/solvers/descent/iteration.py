@@ -13,6 +13,7 @@ steps hardly depends on α, on the mesh or on which constraints are active toget
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -21,19 +22,20 @@ from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
 from ...linalg.newton import ACCURACY
 from ..core.lanczos import TIGHT
-from ..core.penalty import Describe, Penalty, Term, constraint_gradient
+from ..core.penalty import AMPLY, Describe, Penalty, Term, constraint_gradient
 from ..core.step import Guess, Multipliers, Step
-from ..core.workspace import FLAT, Workspace
+from ..core.workspace import Workspace
 from ..globalisation.diagnosis import Infeasibility, Runaway, Stall
 from ..globalisation.line_search import TRUSTED, LineSearch, Trial
-from ..globalisation.regularisation import RELIEF, Regularisation
+from ..globalisation.regularisation import Regularisation
 from ..globalisation.start import control_sizes
-from .centring import CAUTIOUS, FASTEST, Centring, Outcome
-from .relaxation import Lengths, Relaxation
+from .centring import FASTEST, Centring, Outcome
+from .relaxation import CAUTIOUS, Lengths, Relaxation
 from .start import initial_point
 
 TO_BOUNDARY = 0.99  # the share of a slack that one step may use up
-STATIONARY = 1e-2  # a promise below this share of the cost's scale, where there is no barrier
+PROJECTED = 0.9  # the same for controls that a longer step would carry across their bounds
+STATIONARY = 1e-5  # a promise, over the cost's scale; sooner, the search for a saddle is wasted
 HAND_OVER = 1e-7  # the gap, over its first size, at which the active sets are all but certain
 LAST_RESORT = 1e-11  # the same where a hand-over would cost more steps than it saves
 COLD = 3e-3  # the least share of the usual start in one next to a known point; less is off centre
@@ -85,6 +87,7 @@ class PrimalDual:
         work.norms.restart()
         first = initial_point(work, z, self.penalties)
         self.scale = first.scale
+        work.norms.note_cost(first.scale)
         self.relaxation = Relaxation(work, self.penalties, penalties is None, first, interior)
         self.centring = Centring(self.relaxation, first.mu)
         self.regularisation = Regularisation(work)
@@ -95,13 +98,13 @@ class PrimalDual:
         self._remaining = 1.0  # the share of the start's infeasibility that is left
         self._error = np.inf
         # Norm bounds alone have no active set that is worth the steps of finding it.
-        self._conic = self.model.quadratic and all(item.round for item in self.relaxation.items)
+        self._conic = self.model.quadratic and all(i.round for i in self.relaxation.inequalities)
         self._hand_over = LAST_RESORT if self._conic else HAND_OVER
         self._linearise(first.z)
 
     def predicts_active_sets(self) -> bool:
         """Whether active-set steps should go on from ``guess``."""
-        if not self.relaxation.items or self._is_a_good_start(self.last):
+        if not self.relaxation.inequalities or self._is_a_good_start(self.last):
             return False
         return not self._conic if self.finished else self._is_near(self.last, self._hand_over)
 
@@ -135,8 +138,7 @@ class PrimalDual:
         self._constraint_gradient = constraint_gradient(multipliers)
         if with_adjoint:
             self.point = self.work.with_adjoint(self.point, self._constraint_gradient)
-        for constraint, multiplier in multipliers.items():
-            self.model.set_multiplier(constraint, multiplier)
+        self.point = self.point.with_multipliers(multipliers)
 
     def _factor(self) -> None:
         # Where the cost is concave, it tends to be so in proportion to slope over distance.
@@ -146,22 +148,30 @@ class PrimalDual:
         local = np.abs(gradient) / np.where(distance > 0, distance, np.inf)
         self.regularisation.factor(self.point, box.free, *self.relaxation.curvature(), local)
 
+    def _forcing(self) -> float:
+        """No more than the residual asks for, nor than reaching ``rtol`` needs."""
+        error = min(self._error, 1.0) or 1.0
+        return min(max(error, AMPLY * self.work.rtol / error, TIGHT), FORCING)
+
     def _newton(self, mu: float, corrected: bool = False, rtol: float = 0.0) -> Array:
         rhs = self.relaxation.right_side(self.point, mu, corrected)
-        return self.work.system.solve(rhs, rtol or max(min(FORCING, self._error), TIGHT))
+        return self.work.system.solve(rhs, rtol or self._forcing())
 
     def _direction(self) -> tuple[Array, Lengths]:
-        try:
+        """A solve may still show the matrix to be singular or indefinite, and δ then rises."""
+        work, regularisation = self.work, self.regularisation
+        mu = self.centring.mu
+        while True:
             self._factor()
-            d = self._for_the_next_mu()
-        except LinearSolveError:  # so the matrix is singular, whatever its inertia seemed to be
-            self.regularisation.least = max(RELIEF * self.regularisation.shift, FLAT)
-            self._factor()
-            d = self._for_the_next_mu()
-        return d, self.relaxation.follow(d)
+            with suppress(LinearSolveError):
+                d = self._for_the_next_mu()
+                if not work.has_met_negative_curvature():
+                    return d, self.relaxation.follow(d)
+            self.centring.mu = mu
+            regularisation.refute()
 
     def _for_the_next_mu(self) -> Array:
-        if not self.relaxation.items:
+        if not self.relaxation.inequalities:
             d = self._newton(0.0)
             self.centring.centred = self._promise(d) < STATIONARY * self.scale
             return d
@@ -175,9 +185,11 @@ class PrimalDual:
 
     # The line search
 
-    def _line_search(self, d: Array, convex: bool) -> LineSearch:
-        room = partial(self.relaxation.room, self.point.z[self.work.layout.u], 1 - TO_BOUNDARY)
-        return LineSearch(self.work, self.point, d, convex, self.relaxation.multipliers(), room)
+    def _line_search(self, d: Array, convex: bool, use: float = TO_BOUNDARY) -> LineSearch:
+        room = partial(self.relaxation.room, self.point.z[self.work.layout.u], 1 - use)
+        multipliers = self.relaxation.multipliers()
+        pull = self.relaxation.pull if self.relaxation.curved else None
+        return LineSearch(self.work, self.point, d, convex, multipliers, room, pull)
 
     def _search(self, d: Array, lengths: Lengths) -> Trial | None:
         relaxation, convex = self.relaxation, self.regularisation.convex
@@ -186,12 +198,29 @@ class PrimalDual:
         longest = min(TO_BOUNDARY * lengths.slack, 1.0)
         search = self._line_search(d, convex)
         slope = search.slope + relaxation.slope()
-        trial = search.descend(relaxation.merit, slope, longest, ACCURACY * longest)
-        self.regularisation.adapt(d, search.energy, search.trusted_share if trial else 0.0)
+        trial = self._projected(d, slope, longest, lengths)
+        share = 1.0
+        if trial is None:
+            trial = search.descend(relaxation.merit, slope, longest, ACCURACY * longest)
+            share = search.trusted_share if trial else 0.0
+        self.regularisation.adapt(d, search.energy, share)
         t = trial.length if trial else 0.0
         error = max(abs(trial.model_error) - search.rounding, 0.0) if trial else 0.0
         self._last = Outcome(convex and t == longest > TRUSTED, t, search.energy, error)
         return trial
+
+    def _projected(self, d: Array, slope: float, longest: float, lengths: Lengths) -> Trial | None:
+        """A longer step, clipped at the bounds, that gains more than the straight one could.
+
+        Otherwise a single node that meets its bound would hold back all others.
+        """
+        t = min(TO_BOUNDARY * lengths.unprojected, 1.0)
+        if slope >= 0 or t < 2 * longest:
+            return None
+        search = self._line_search(d, convex=False, use=PROJECTED)
+        return search.run(
+            lambda trial: self.relaxation.merit(trial) < longest * slope, t, 2 * longest
+        )
 
     def _exact_step(self, d: Array, lengths: Lengths) -> Trial:
         """On a quadratic problem only the slacks and multipliers limit the step."""
@@ -209,7 +238,7 @@ class PrimalDual:
         factor = self.centring.stiffening if length > TRUSTED else 1.0
         if self.interior and length > 0.5:
             factor /= CAUTIOUS
-        self.relaxation.stiffen(factor, self.point)
+        self.relaxation.stiffen(factor, length > TRUSTED, self.point)
 
     def _escaped(self, d: Array) -> Trial | None:
         """At a saddle point, a step along negative curvature that lowers φ."""
@@ -217,14 +246,15 @@ class PrimalDual:
         if regularisation.convex:
             return None
         # φ has also stopped falling if μ and the step's promise are both lost in rounding.
-        if not self.centring.centred and self._promise(d) > EPS * self.scale:
+        promise = self._promise(d)
+        if not self.centring.centred and promise > EPS * self.scale:
             return None
         if found := regularisation.negative_curvature(d, control_sizes(work, self.point)):
             v, curvature = found
             lengths = relaxation.follow(d + v)
             longest = min(TO_BOUNDARY * lengths.slack, 1.0)
             if trial := self._line_search(d + v, False).escape(
-                relaxation.merit, curvature, longest
+                relaxation.strict_merit, curvature, longest, promise
             ):
                 self._last = Outcome(False, trial.length, energy=0.0)
                 return trial
@@ -256,6 +286,8 @@ class PrimalDual:
         work, relaxation = self.work, self.relaxation
         if not (step.error <= work.rtol and self.regularisation.convex):
             return False
+        if not work.convex and relaxation.gap() > HAND_OVER * self.scale:
+            return False  # the barrier's own curvature may hide a saddle point
         if relaxation.exact:
             return max(step.residuals.values()) <= work.rtol
         return max(work.norms.cost_error(relaxation.gap(), step.cost), self._remaining) <= work.rtol

@@ -12,13 +12,15 @@ from ...discrete.model import Point
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.newton import backtrack
-from ..core.penalty import AMPLY, Penalty, Term, constraint_gradient, gamma_for
+from ..core.penalty import AMPLY, EQUALITY_SCALE, Penalty, Term, constraint_gradient, gamma_for
 from ..core.step import Guess, Multipliers
 from ..core.workspace import Workspace
 from ..globalisation.line_search import Trial
-from .inequalities import ABSORBED, CLIPPED, Inequality
+from ..globalisation.start import natural_gammas
+from .inequalities import ABSORBED, CLIPPED, Equality, Inequality
 from .start import LOCAL_GAP, InitialPoint
 
+CAUTIOUS = 0.2  # the factor for μ, and for 1/γ, where Newton steps do not converge at once
 SHIFTED_BELOW = 1e-5  # a relative violation; each shift then leaves about this share of the last
 OVERSHOOT = 0.1  # what clipping a step may cut off, over the root of gap times scale
 
@@ -28,6 +30,7 @@ class Lengths:
     """The fractions of a Newton step at which something first becomes zero."""
 
     slack: float
+    unprojected: float  # among the slacks that clipping the control cannot keep positive
     multiplier: float
 
 
@@ -56,6 +59,10 @@ class Relaxation:
         for penalty in penalties:
             self._add_constraint(penalty, first)
         self.constraints = [item for item in self.items if item.constraint]
+        self.curved = [
+            (i, i.constraint) for i in self.items if i.constraint and not i.constraint.affine
+        ]
+        self.inequalities = [item for item in self.items if item.pairs]
         # A norm's multipliers do not recover from being cut off.
         self.clips = (
             not interior and work.model.quadratic and not any(item.round for item in self.items)
@@ -77,9 +84,17 @@ class Relaxation:
         penalty.extent = max(penalty.extent, extent)
         room = first.room * extent
         region = self._movable(constraint)
+        if self.exact and constraint.polyhedral:
+            pinched = region & (constraint.lower == constraint.upper)
+            region &= ~pinched
+            if self.ranks.any(pinched):
+                self._add_equality(
+                    Equality(self.work, penalty, 1.0, constraint.upper, pinched), first
+                )
         for sign, bound in sides:
             if not (item := self._add(Inequality(self.work, penalty, sign, bound, region))):
                 continue
+            item.tolerated = max(term.violation, room)
             if self.exact:
                 item.compliance = first.softness * room**2 * item.volume / first.mu
             if self.exact and first.local:  # the violation must not dwarf the cost
@@ -88,6 +103,15 @@ class Relaxation:
                 item.start_on_path(first.z, first.mu)
             else:
                 item.start(first.z, first.mu, room)
+
+    def _add_equality(self, item: Equality, first: InitialPoint) -> None:
+        """It starts stiff, unless that would make its violation dwarf the cost."""
+        assert item.penalty
+        point = self.work.model.linearise(first.z)
+        (natural,) = natural_gammas(self.work, point, [Term(item.penalty, first.z)])
+        violation = self.ranks.dot(item.weights, item.evaluate(first.z) ** 2)
+        item.begin(max(1 / (EQUALITY_SCALE * natural), LOCAL_GAP * violation / first.mu))
+        self.items.append(item)
 
     def _movable(self, constraint: DiscreteConstraint) -> Array:
         """The constraint's region, less the values that Dirichlet data fix."""
@@ -104,6 +128,8 @@ class Relaxation:
         sides = work.bound_multipliers(point, added)
         for item in self.items:
             h = item.evaluate(point.z)
+            if not item.pairs:
+                continue
             if item.constraint:
                 found = [(-h, item.along(multipliers[item.constraint])[item.mask])]
             elif item.cap is None:
@@ -119,50 +145,52 @@ class Relaxation:
         for item in self.items:
             item.linearise(z)
 
-    def stiffen(self, factor: float, point: Point) -> None:
+    def stiffen(self, factor: float, full: bool, point: Point) -> None:
         """Multiply γ by up to ``factor``, for as long as the violation that it allows matters.
 
         A large γ costs the multipliers their accuracy. So the last digits come from shifting the
-        penalty by the multiplier, as in an augmented Lagrangian.
+        penalty by the multiplier, as in an augmented Lagrangian. An equality has no μ to wait
+        for, and stiffens after each ``full`` step. So does a violation that has grown.
         """
         for item in self.constraints if self.exact else ():
-            distance = self._distance(item, np.abs(item.multiplier - item.shift), point.cost)
-            item.compliance /= max(gamma_for(distance / factor, 1.0, distance, self.work.goal), 1.0)
-            near = self._distance(item, item.multiplier, point.cost) <= SHIFTED_BELOW
-            item.shift = item.multiplier if near else 0.0
+            if not item.pairs:
+                rise = 1 / CAUTIOUS if full and not self._is_stiff(item, point) else 1.0
+            elif self.ranks.max(item.h) > item.tolerated:
+                rise = max(factor, 1 / CAUTIOUS)
+            else:
+                rise = factor
+            distance = self._distance(item, item.multiplier - item.shift, point.cost)
+            item.compliance /= max(gamma_for(distance / rise, 1.0, distance, self.work.goal), 1.0)
+            item.shift = item.multiplier if self._is_stiff(item, point) or not item.pairs else 0.0
             item.linearise(point.z)
+
+    def _is_stiff(self, item: Inequality, point: Point) -> bool:
+        return self._distance(item, item.multiplier, point.cost) <= SHIFTED_BELOW
 
     def _distance(self, item: Inequality, multiplier: Array, cost: float) -> float:
         """The relative violation ``multiplier / γ``, or its effect on the cost if larger."""
-        allowed = item.compliance * multiplier
-        effect = self.ranks.dot(item.weights * item.multiplier, allowed)
+        allowed = item.compliance * np.abs(multiplier)
+        effect = self.ranks.dot(item.weights * np.abs(item.multiplier), allowed)
         return max(self.ranks.max(allowed) / item.extent, self.work.norms.cost_error(effect, cost))
 
     def gap(self, t: float = 0.0) -> float:
         """The mean over the inequalities of ``∫ s λ``, after the fraction ``t`` of the step."""
-        return self.ranks.sum([item.gap(t) for item in self.items]) / max(len(self.items), 1)
+        gaps = [item.gap(t) for item in self.inequalities]
+        return self.ranks.sum(gaps) / max(len(gaps), 1)
 
     def priced(self, violations_only: bool = False) -> float:
-        """``∫ λ |h|`` over the constraints: to first order, the error of the cost.
-
-        The two sides of an equality push against each other, and only what is left counts.
-        """
-        net, total = self.multipliers(), []
+        """``∫ |λ h|`` over the constraints: to first order, the error of the cost."""
+        total = []
         for item in self.constraints:
-            assert item.constraint
-            distance = np.maximum(item.h, 0) if violations_only else np.abs(item.h)
-            multiplier = item.multiplier
-            if not item.round and not violations_only:
-                equality = (item.constraint.lower == item.constraint.upper)[item.mask]
-                multiplier = np.where(equality, np.abs(net[item.constraint][item.mask]), multiplier)
-            total.append(item.weights @ (multiplier * distance))
+            distance = item.excess(item.h) if violations_only else np.abs(item.h)
+            total.append(item.weights @ (np.abs(item.multiplier) * distance))
         return self.ranks.sum(total)
 
     def is_violated(self) -> bool:
         """Whether a constraint is violated by so much that its γ is still to rise."""
         allowed = AMPLY * self.work.goal
         return self.exact and any(
-            self.ranks.max(i.h) > allowed * i.extent for i in self.constraints
+            self.ranks.max(i.excess(i.h)) > allowed * i.extent for i in self.constraints
         )
 
     def multipliers(self, only_active: bool = False) -> Multipliers:
@@ -213,7 +241,10 @@ class Relaxation:
 
     def follow(self, d: Array) -> Lengths:
         """Find the steps of slacks and multipliers that go with ``d``."""
-        reaches = [(EPS, EPS), *(item.follow(d) for item in self.items)]
+        reaches = [(EPS, EPS, EPS)]
+        for item in self.items:
+            slack, multiplier = item.follow(d)
+            reaches.append((slack, EPS if item.is_bound else slack, multiplier))
         return Lengths(*(1 / self.ranks.max(column) for column in np.array(reaches).T))
 
     def clipped(self, d: Array, straight: float, scale: float) -> float:
@@ -249,6 +280,18 @@ class Relaxation:
 
     def merit(self, trial: Trial) -> float:
         return trial.change + self.ranks.sum([i.merit(trial.z, trial.length) for i in self.items])
+
+    def strict_merit(self, trial: Trial) -> float:
+        """``merit`` for an escape, which must not gain by leaving a curved constraint."""
+        added = [item.penalised(trial.z, trial.length) for item, _ in self.curved]
+        return self.merit(trial) + max(self.ranks.sum(added), 0.0)
+
+    def pull(self, trial: Trial) -> Array:
+        """The right side of a second-order correction for the ``curved`` constraints."""
+        rhs = np.zeros(trial.z.size)
+        for item, constraint in self.curved:
+            rhs -= constraint.derivative_transpose(item.pull(trial.z, trial.length))
+        return rhs
 
     def room(self, old: Array, share: float, u: Array) -> tuple[Array, Array]:
         """A trial ``u`` keeps ``share`` of the old slacks, and a correction part of the rest."""

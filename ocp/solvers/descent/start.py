@@ -71,12 +71,15 @@ def initial_point(work: Workspace, z: Array, penalties: Sequence[Penalty]) -> In
     else:
         margin = np.minimum(size, distances.margin * width)
         scale = dot(np.abs(point.gradient), np.abs(point.z)) + dot(gradient, margin)
-        scale += abs(dot(point.z, model.blocks().hessian(layout, point.z)))
+        scale += abs(dot(point.z, point.blocks.hessian(layout, point.z)))
     terms = [Term(penalty, point.z) for penalty in penalties]
     if violated := [term for term in terms if term.infeasibility > work.goal**0.5]:
         for term, gamma in zip(violated, natural_gammas(work, point, violated), strict=True):
             scale += gamma * term.constraint.inner(term.excess, term.excess)  # what a cure costs
-    scale = max(scale, VANISHED * abs(point.cost)) or 1.0
+    scale = max(scale, VANISHED * abs(point.cost))
+    if not scale:  # a stationary start, where only curvature tells what a move may change
+        reach = np.where(np.isfinite(width), width, size)
+        scale = dot(work.sensitivity.curvature(point), reach**2) or 1.0
     inside = np.clip(u, box.lower + margin, box.upper - margin)
     if work.ranks.any(inside != point.z[layout.u]):
         point = at(inside, point.z)

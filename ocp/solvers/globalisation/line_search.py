@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...discrete.constraints import IntegralConstraint
 from ...discrete.model import Point
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
@@ -43,11 +42,12 @@ class Trial:
 
 
 Merit = Callable[[Trial], float]  # the change of the merit function; the model is at the trial
+Pull = Callable[[Trial], Array]  # the right side that draws it back to curved constraints
 Room = Callable[[Array], tuple[Array, Array]]  # bounds for corrections of a trial control
 
 
 class LineSearch:
-    """Along ``d`` from ``point``, where the model is and the Newton system has been factored.
+    """Along ``d`` from ``point``, at which the Newton system has been factored.
 
     ``multipliers`` are those in the Hessian, and ``room`` confines the controls.
     """
@@ -60,14 +60,16 @@ class LineSearch:
         convex: bool,
         multipliers: Multipliers | None = None,
         room: Room | None = None,
+        pull: Pull | None = None,
     ) -> None:
         self.work = work
         self.point = point
         self.d = d
         self.convex = convex
         self.room = room
+        self.pull = pull
         self.model, self.layout, self.ranks = work.model, work.layout, work.ranks
-        layout, dot, blocks = self.layout, self.ranks.dot, work.model.blocks()
+        layout, dot, blocks = self.layout, self.ranks.dot, point.blocks
         z, self._c = point.z, point.residual[layout.p]
         self._adjoint = z[layout.p] + d[layout.p]
         self.energy = abs(work.system.curvature(d))
@@ -76,10 +78,11 @@ class LineSearch:
         Ady, Bdu = blocks.A @ d[layout.y], blocks.B @ d[layout.u]
         self._linear = -(point.residual + blocks.apply(layout, d))[layout.x]
         self._bend = dot(d, blocks.hessian(layout, d))
-        self._integrals = [
-            (c, float(multiplier[0]), c.values(z)[0], c.derivative_transpose(np.ones(1)))
+        # Each curved constraint with its multiplier, its values and its derivatives here.
+        self._curved = [
+            (c, multiplier, point.values(c), point.linearised(c))
             for c, multiplier in (multipliers or {}).items()
-            if isinstance(c, IntegralConstraint)
+            if not c.affine
         ]
         self.slope = dot(point.gradient, d) + dot(self._adjoint, Ady + Bdu)
 
@@ -101,9 +104,11 @@ class LineSearch:
         self.trusted_share = 1.0  # the share of the step that the nonlinearity itself has left
 
         def attempt(t: float) -> Trial | None:
-            trial = self.trial(t)
+            trial = self.trial(self.point.z + t * self.d, t)
             if trial and accepts(trial):
                 return trial
+            if trial and (corrected := self._pulled(trial)) and accepts(corrected):
+                return corrected
             if not trial or trial.model_error > MODEL_ERROR * t * self.energy:
                 self.trusted_share /= 2
             return None
@@ -114,13 +119,22 @@ class LineSearch:
         """The first point that ``passes``. ``slope`` is the merit's."""
         return self.run(lambda trial: self.passes(trial, merit(trial), slope), longest, shortest)
 
-    def escape(self, merit: Merit, curvature: float, longest: float) -> Trial | None:
-        """Armijo's rule along a direction with the negative ``curvature`` = ``dᵀWd``."""
+    def escape(
+        self, merit: Merit, curvature: float, longest: float, promise: float
+    ) -> Trial | None:
+        """Armijo's rule along a direction with the negative ``curvature`` = ``dᵀWd``.
 
-        def accepts(trial: Trial) -> bool:
-            return merit(trial) < ARMIJO * curvature * trial.length**2 / 2 - self.rounding
+        The gain must exceed the Newton step's ``promise``, or short escapes would go on for ever.
+        """
 
-        return self.run(accepts, longest, longest * SHORTEST_ESCAPE)
+        def attempt(t: float) -> Trial | None:
+            trial = self.trial(self.point.z + t * self.d, t)
+            if trial and self.pull:
+                trial = self._pulled(trial)
+            wanted = min(ARMIJO * curvature * t * t, -promise) / 2 - self.rounding
+            return trial if trial and merit(trial) < wanted else None
+
+        return backtrack(attempt, longest, longest * SHORTEST_ESCAPE)
 
     def passes(self, trial: Trial, change: float, slope: float) -> bool:
         if not np.isfinite(change):
@@ -139,10 +153,20 @@ class LineSearch:
             for span in self.model.spans[:-1]
         )
 
-    def trial(self, t: float) -> Trial | None:
+    def _pulled(self, trial: Trial) -> Trial | None:
+        """A second-order correction; without it, curved constraints refuse good steps."""
+        if self.pull is None:
+            return None
+        try:
+            return self.trial(
+                trial.z + self.work.system.solve(self.pull(trial), RESTORED), trial.length
+            )
+        except LinearSolveError:
+            return None
+
+    def trial(self, z: Array, t: float) -> Trial | None:
         """None if the forms are undefined there, or the equation has no solution nearby."""
         model, layout, dot = self.model, self.layout, self.ranks.dot
-        z = self.point.z + t * self.d
         bounds = self.room(z[layout.u]) if self.room else None
         z = self._confined(z, bounds)
         cost, c = model.evaluate(z)
@@ -161,8 +185,9 @@ class LineSearch:
         change = cost - self.point.cost + dot(self._adjoint, c - self._c)
         moved = z - self.point.z
         error = change + dot(self._linear, moved[layout.x]) + (t - t * t / 2) * self._bend
-        for constraint, multiplier, value, gradient in self._integrals:
-            error += multiplier * (constraint.values(z)[0] - value - dot(gradient, moved))
+        for constraint, multiplier, values, linearised in self._curved:
+            missed = constraint.values(z) - values - linearised.derivative(moved)
+            error += constraint.inner(multiplier, missed)
         return Trial(z, t, change, error, resolved) if np.isfinite(error) else None
 
     def _confined(self, z: Array, bounds: tuple[Array, Array] | None) -> Array:

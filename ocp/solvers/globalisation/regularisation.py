@@ -13,12 +13,14 @@ from ...linalg.algebra.matrices import Diagonal, Matrix
 from ...linalg.algebra.vectors import EPS, Array
 from ..core.failures import Stalled
 from ..core.lanczos import BUDGET, TIGHT, Lanczos
-from ..core.workspace import FLAT, Workspace
+from ..core.workspace import FLAT, WEAKEST, Workspace
 
 # The shift δ is measured in units of the reduced Hessian's top.
 FIRST = 1e-3  # most Hessians need about this much; from less, each rise costs a factorisation
 SMALLEST = 1e-12  # it keeps the matrix regular, and changes no step
 RISE = 4.0  # between tries: δ then exceeds what is needed by at most this factor
+# δ falls ever faster while its first try succeeds; at a fixed pace it lags behind, and steps crawl.
+FALL, FASTEST_FALL = 3.0, 100.0
 LEAST_FRACTION = 1e-2  # of a step; damping for a still shorter one takes too long to wear off
 RELIEF = 10.0  # of the damping after a full step; a slower one wastes steps near the minimum
 
@@ -36,6 +38,9 @@ class Regularisation:
         self.shift = 0.0  # δ of the last factorisation
         self.least = 0.0  # a lower bound on the next δ, which the line search asks for
         self.convex = True  # whether that factorisation needed no more than ``least``
+        self._fall = FALL
+        self._peak: Array | float = 0.0
+        self._refuted = 0.0  # the least δ for the next ``factor``
         self._needed = 0.0  # the last δ that convexity asked for
         self._rising = False  # whether that δ had to rise, so that none at all is not worth a try
 
@@ -45,9 +50,14 @@ class Regularisation:
 
     def _norm(self, point: Point, free: Array, local: Array | float) -> Curvature:
         """``M``."""
-        work, blocks = self.work, self.work.model.blocks()
+        work, blocks = self.work, point.blocks
         size = work.sensitivity.curvature(point)
-        controls: Matrix = Diagonal(work.ranks, (size + local) * free)
+        self._peak = np.maximum(self._peak, size)
+        size = np.maximum(
+            size, WEAKEST * self._peak
+        )  # or δ would lose its unit as multipliers vanish
+        concave = np.maximum(-blocks.Luu.diagonal(), 0)
+        controls: Matrix = Diagonal(work.ranks, (size + local + concave) * free)
         if not self._seminorm.is_zero:
             density = np.sqrt(size / work.box.mass) * free
             controls += self._seminorm.scaled(density, density)
@@ -68,9 +78,12 @@ class Regularisation:
         local: Array | float = 0.0,
     ) -> None:
         """Factor with the first δ that makes the matrix convex. ``local`` adds to ``M``."""
+        self._point = point
         self._last_norm = norm = cache(lambda: self._norm(point, free, local))
 
         def is_convex(shift: float) -> bool:
+            if shift * EPS > 1:
+                raise Stalled("no regularisation makes the Newton matrix regular and convex")
             self.shift = shift
             shifted = extra
             if shift:
@@ -79,23 +92,27 @@ class Regularisation:
                 shifted += Curvature(Dyy.scaled(shift), Duu=Duu.scaled(shift))
             return self.work.factor(point, free, shifted, Du, SMALLEST)
 
-        self.convex = not self._rising and is_convex(self.least)
+        refuted, self._refuted = self._refuted, 0.0
+        self.convex = not (self._rising or refuted) and is_convex(self.least)
         if self.convex:
             return
-        shift = max(self._needed / RISE or FIRST, RISE * self.least, SMALLEST)
-        self._rising = False
+        shift = max(self._needed / self._fall or FIRST, RISE * self.least, refuted, SMALLEST)
+        self._rising = bool(refuted)
         while not is_convex(shift):
             self._rising = True
             shift *= RISE
-            if shift * EPS > 1:
-                raise Stalled("no regularisation makes the Newton matrix regular and convex")
         self._needed = shift
+        self._fall = FALL if self._rising else min(2 * self._fall, FASTEST_FALL)
         self.convex = shift <= FLAT
+
+    def refute(self) -> None:
+        """A solve has failed or met negative curvature, so ``factor`` must use a larger δ."""
+        self._refuted = max(RISE * self.shift, FLAT)
 
     def adapt(self, d: Array, energy: float, fraction: float) -> None:
         """Levenberg–Marquardt: let the next step be about as long as the accepted part of ``d``."""
         work = self.work
-        if self.convex and fraction and not (self.least or work.ranks.any(work.flat())):
+        if self.convex and fraction and not (self.least or work.ranks.any(work.flat(self._point))):
             return  # where the controls have curvature of their own, the line search does better
         if fraction < 0.5:
             size = work.ranks.dot(self._metric(d), d) or np.inf

@@ -93,7 +93,8 @@ def equilibrated(work: Workspace, z: Array, adjoint: bool = True) -> Point:
 def control_sizes(work: Workspace, point: Point) -> Array:
     """How far each control can be expected to move: its group's size, and a gradient step."""
     box, u = work.box, point.z[work.layout.u]
-    curvature = work.norms.control_curvature() + work.sensitivity.curvature(point)
+    own = np.abs(point.blocks.Luu @ (1.0 * box.used))  # on smooth moves, whatever the mesh
+    curvature = own + work.sensitivity.curvature(point)
     step = np.minimum(np.abs(work.gradient(point)) / curvature, box.upper - box.lower)
     sizes = work.sensitivity.mean(np.abs(box.clip(u)) + step)
     return np.where(sizes > 0, sizes, 1.0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import Array
 from ...linalg.errors import LinearSolveError
 from ...linalg.newton import ACCURACY, backtrack
@@ -63,6 +64,7 @@ class CentralPath(Algorithm):
             yield step
             error = max(step.residuals.values())
             if error <= work.rtol:
+                work.require_minimum(w.point, Curvature(), w.constraint_gradient)
                 return step
             if found.length < 1 and mu >= work.path.get("mu", np.inf):
                 raise Stalled("the μ that came with the start is too small")
@@ -113,7 +115,10 @@ class CentralPath(Algorithm):
         forcing = min(max(AMPLY * self.work.rtol / error, FORCING * error), LOOSE)
         if self.work.model.constraints or self._spent > 1:
             forcing = TIGHT
-        return self.conditions.direction(w, mu, forcing)
+        d = self.conditions.direction(w, mu, forcing)
+        if self.safeguard and self.work.has_met_negative_curvature():
+            raise Stalled("the Newton step meets negative curvature")
+        return d
 
     def _search(self, w: Iterate, d: Direction, mu: float) -> Restored:
         """The longest step that the residual accepts: smoothed if possible, else projected."""
@@ -170,7 +175,7 @@ class CentralPath(Algorithm):
     def _scales(self, w: Iterate, d: Direction) -> tuple[float, float]:
         """The sizes of the state and adjoint equations' terms, before and after the step."""
         layout, keep, point = self.layout, ~self.work.model.structure.dirichlet, w.point
-        blocks = self.work.model.blocks()
+        blocks = point.blocks
         state = [point.Ay, point.Bu, point.residual[layout.p], blocks.A @ d.z[layout.y]]
         adjoint = [
             point.gradient[layout.y],

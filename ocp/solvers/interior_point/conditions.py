@@ -68,8 +68,7 @@ class Conditions:
         )
         values = np.array([constraint.values(point.z)[0] for constraint in constraints])
         by_constraint = self.by_constraint(multipliers)
-        for constraint, value in by_constraint.items():
-            self.model.set_multiplier(constraint, value)
+        point = point.with_multipliers(by_constraint)
         added = constraint_gradient(by_constraint)
         gradient = self.work.gradient(point, added)[self.free] / self.mass
         return Iterate(point, box, kink, multipliers, values, added, gradient)
@@ -186,7 +185,7 @@ class Conditions:
         w = self.at(z, Bounded(inside, *list(vars(like.box).values())[1:]), like.kink, multipliers)
         for _ in range(MOST_STEPS):
             c, old = self.work.curvature(w.point, FLAT)[self.free] / self.mass, w.box.u
-            pointwise = isinstance(model.blocks().Luu, Diagonal)
+            pointwise = isinstance(w.point.blocks.Luu, Diagonal)
             if self.work.box.sparse:
                 box = smooth_sparse(w.gradient - c * old, c, self.a, self.b, self.beta, mu)
             else:

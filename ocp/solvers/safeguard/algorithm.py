@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.vectors import Array
-from ..core.failures import Abandoned, SaddlePoint
+from ..core.failures import Abandoned
 from ..core.method import Solver
-from ..core.step import Step, Steps
+from ..core.step import Steps
 from ..core.workspace import Workspace
 from ..descent.iteration import PrimalDual
 
@@ -51,22 +53,14 @@ class UsersAlgorithm(Algorithm):
         self.solver = solver
 
     def steps(self, z: Array) -> Steps:
-        step = yield from self.solver.steps(self.work, z)
-        if self.work.final and not self.work.convex and step.error <= self.work.rtol:
-            self._factor(step)
-        return step
-
-    def _factor(self, step: Step) -> None:
-        """Curvature counts if it is negative beyond the accuracy of the point."""
         work = self.work
+        step = yield from self.solver.steps(work, z)
+        if work.convex or not work.final or not step.error <= work.rtol:
+            return step
         point = work.model.linearise(step.z)
-        free = work.box.inside(
-            work.box.project(step.z[work.layout.u], work.gradient(point), work.curvature(point))
-        )
-        if (
-            work.model.constraints
-        ):  # without the method's own penalties no direction is known to be free
-            free &= False
-        shift = work.rtol**0.5 * work.sensitivity.curvature(point)
-        if not work.factor(point, free, Curvature(), shift):
-            raise SaddlePoint(step.z)
+        if work.model.constraints:  # without the method's penalties no step is known to be feasible
+            work.factor(point, np.zeros_like(work.box.free), Curvature())
+        else:  # curvature counts if it is negative beyond the accuracy of the point
+            shift = work.rtol**0.5 * work.sensitivity.curvature(point)
+            work.require_minimum(point, Curvature(), shift=shift)
+        return step

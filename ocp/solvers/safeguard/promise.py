@@ -33,7 +33,8 @@ def exceeds(work: Workspace, step: Step, cost: float) -> bool:
     # What the tolerance leaves of the state's error changes the cost to first and second order.
     z = np.abs(step.z)
     y = z[work.layout.y]
-    slopes = np.abs(model.linearise(step.z).gradient)
+    point = model.linearise(step.z)
+    slopes = np.abs(point.gradient)
     allowed = work.rtol * ranks.dot(slopes, z) + work.norms.floor * work.rtol
-    allowed += (GAP_MARGIN * work.rtol) ** 2 * abs(ranks.dot(y, model.blocks().Lyy @ y))
+    allowed += (GAP_MARGIN * work.rtol) ** 2 * abs(ranks.dot(y, point.blocks.Lyy @ y))
     return last > cost + allowed

@@ -46,7 +46,7 @@ class Band:
     data: Array  # a C struct Node for each
 
 
-class Settling:
+class BandRelaxation:
     """For the ``blocks`` of a linear-quadratic problem that it ``suits``."""
 
     @staticmethod
