@@ -1,0 +1,1 @@
+"""After the optimum: sensitivities, error bars and the reduced cost."""
