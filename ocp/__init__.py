@@ -9,9 +9,13 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .analysis.posterior import uncertainty
+    from .analysis.reduced import Reduced
+    from .analysis.sensitivities import sensitivity
     from .declaration.constraints import Bounds, IntegralBounds, NormBound
     from .declaration.cost import L1, Functional, at
     from .declaration.data import Cases
+    from .declaration.matern import Matern
     from .declaration.measures import lumped
     from .declaration.names import tags
     from .declaration.problem import Problem
@@ -38,10 +42,12 @@ __all__ = [
     "Functional",
     "IntegralBounds",
     "InteriorPoint",
+    "Matern",
     "MoreauYosida",
     "NormBound",
     "Problem",
     "ProblemError",
+    "Reduced",
     "Result",
     "SemismoothNewton",
     "Shape",
@@ -51,18 +57,24 @@ __all__ = [
     "load",
     "lumped",
     "read_mesh",
+    "sensitivity",
     "solve",
     "study",
     "tags",
+    "uncertainty",
 ]
 
 _MODULES = {
+    "analysis.posterior": ("uncertainty",),
+    "analysis.reduced": ("Reduced",),
+    "analysis.sensitivities": ("sensitivity",),
     "errors": ("ConvergenceError", "ProblemError"),
     "io.gmsh": ("read_mesh",),
     "declaration.constraints": ("Bounds", "IntegralBounds", "NormBound"),
     "declaration.cost": ("L1", "Functional", "at"),
     "declaration.data": ("Cases",),
     "declaration.rates": ("Dt",),
+    "declaration.matern": ("Matern",),
     "declaration.measures": ("lumped",),
     "declaration.names": ("tags",),
     "declaration.problem": ("Problem",),

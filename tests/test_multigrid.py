@@ -106,8 +106,8 @@ def test_gmres_takes_over_from_slow_corrections(monkeypatch):
     assert handed_over.linear_iterations <= quick.linear_iterations + 2
 
 
-@pytest.mark.parametrize("lean", [False, True])
-def test_gmres_lengthens_a_restart_that_is_too_short(lean):
+@pytest.mark.parametrize("method", ["gmres", "bcgs"])
+def test_gmres_lengthens_a_restart_that_is_too_short(method):
     """A cyclic shift breaks BiCGStab, and leaves GMRES no progress at all before its last step."""
 
     class Shift:
@@ -120,13 +120,13 @@ def test_gmres_lengthens_a_restart_that_is_too_short(lean):
             return residual.copy()
 
     shift, rhs = Shift(), np.eye(20)[0]
-    solver = krylov.Iteration(Ranks(COMM_SELF), shift, Options({}, "shift_"), lean)
+    solver = krylov.Iteration(Ranks(COMM_SELF), shift, Options({}, "shift_"), method)
     assert solver.solve(rhs.copy(), 1e-10, False) == pytest.approx(np.roll(rhs, -1))
     assert solver.solve(2 * rhs, 1e-10, False) == pytest.approx(np.roll(2 * rhs, -1))
     assert solver.count == 20
 
 
-def test_a_lean_iteration_counts_its_cycles_and_frees_its_vectors():
+def test_bicgstab_counts_its_cycles_and_frees_its_vectors():
     class Spread:
         unit, cycles, diagonal = Scaling([1.0], [50]), 0, np.linspace(1, 9, 50)
 
@@ -138,7 +138,7 @@ def test_a_lean_iteration_counts_its_cycles_and_frees_its_vectors():
             return residual.copy()
 
     spread, options = Spread(), Options({"ksp_norm_type": "preconditioned"}, "spread_")
-    solver = krylov.Iteration(Ranks(COMM_SELF), spread, options, lean=True)
+    solver = krylov.Iteration(Ranks(COMM_SELF), spread, options, "bcgs")
     assert solver.solve(np.ones(50), 1e-8, False) == pytest.approx(1 / spread.diagonal)
     assert solver._krylov.getType() == "bcgs" and solver.count == spread.cycles - 1
     solver.release()

@@ -50,7 +50,10 @@ def _error_bars(axes: Axes, times: Array | None, values: Array) -> None:
     places = np.arange(mean.size) if times is None else np.tile(times, mean.size // times.size)
     axes.errorbar(places, mean, 2 * std, fmt="o", color=panels.BLUE, markersize=3, label="± 2 std")
     axes.plot(np.tile(places, len(samples)), np.ravel(samples), "x", color="0.5", label="samples")
-    axes.set(**({"xticks": []} if times is None else {"xlabel": "$t$"}))
+    if times is None:
+        axes.set_xticks([])
+    else:
+        axes.set_xlabel("$t$")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend()
 

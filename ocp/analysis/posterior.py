@@ -106,7 +106,9 @@ class _FreeControls:
                 f"determine more than {MOST_UNREGULARISED:,} values by themselves. {remedy}"
             )
         what = f"a combination of {names}" if named.size > 1 else names
-        return f"uncertainty: the data do not determine {what}, and nothing regularises it. {remedy}"
+        return (
+            f"uncertainty: the data do not determine {what}, and nothing regularises it. {remedy}"
+        )
 
 
 def _own_part(optimum: Optimum) -> slice:
@@ -184,5 +186,7 @@ class Uncertainty:
                 low, high = ranks.min(entries_of(std)), ranks.max(entries_of(std))
                 lines.append(f"{u.name()}: standard deviation from {low:.2g} to {high:.2g}")
         informed = np.count_nonzero(self.eigenvalues > 1)
-        lines.append(f"the data outweigh the prior in {informed} of {self._gaussian.size} directions")
+        lines.append(
+            f"the data outweigh the prior in {informed} of {self._gaussian.size} directions"
+        )
         return "\n".join(lines)

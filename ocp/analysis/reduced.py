@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -25,7 +26,7 @@ from ..solvers.core.workspace import Workspace
 from ..solvers.driver.levels import Level
 from .optimum import leaving_no_trace
 
-Values = fd.Function | Sequence[fd.Function] | Sequence[Sequence[fd.Function]]
+Values: TypeAlias = "fd.Function | Sequence[fd.Function | Sequence[fd.Function]]"
 
 
 class StateSolves:

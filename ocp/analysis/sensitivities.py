@@ -141,7 +141,9 @@ class _Perturbation:
                 "so the optimum has a kink here, and the derivative is one-sided",
                 stacklevel=3,
             )
-        gradient = self.point.gradient + layout.join(u=model.box.l1 * np.sign(self.optimum.controls))
+        gradient = self.point.gradient + layout.join(
+            u=model.box.l1 * np.sign(self.optimum.controls)
+        )
         moved, at_zero = (entries_of(model.fields(z)[0]) for z in (d, 0 * d))
         state, *controls, _ = model.fields(slopes["z"] + d)
         return Sensitivity(
@@ -190,7 +192,8 @@ class _Perturbation:
         sizes = np.abs(d) + np.abs(self.slopes["z"]) + STEP * np.abs(self.optimum.z) / self.scale
         top = self.ranks.max
         return all(
-            top(np.abs(change[span])) <= ACCURACY * top(sizes[span]) for span in self.model.spans[:-1]
+            top(np.abs(change[span])) <= ACCURACY * top(sizes[span])
+            for span in self.model.spans[:-1]
         )
 
     def _crosses(self, gap: Array, slope: Array, where: Array, largest: Array) -> bool:

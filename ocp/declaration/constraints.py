@@ -159,8 +159,9 @@ class IntegralBounds:
     upper: Bound = None
 
     def __post_init__(self) -> None:
-        if checked_cost(self.form, "IntegralBounds: form").sparsity:
-            raise ProblemError("IntegralBounds: form cannot hold L1, which is for the cost")
+        total = checked_cost(self.form, "IntegralBounds: form")
+        if total.sparsity or total.priors:
+            raise ProblemError("IntegralBounds: form cannot hold L1 or Matern; add it to the cost")
         _check_interval("IntegralBounds", self.lower, self.upper)
         for side in ("lower", "upper"):
             check_scalar(getattr(self, side), f"IntegralBounds: {side}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +15,7 @@ import ufl
 from ufl.classes import Expr
 
 from ..errors import ProblemError
-from .expressions import Composite, has_argument, is_number, number
+from .expressions import Composite, Symbolic, has_argument, is_number, number
 
 Transform = Callable[[ufl.Form], ufl.Form]
 
@@ -53,6 +54,8 @@ class Term(Composite):
             for functional in part.functionals:
                 yield functional.expression
                 yield from functional.integrals
+        for prior in as_cost(self).priors:
+            yield from (prior.control, *prior.data())
 
     def __add__(self, other: ufl.Form | Term) -> Cost:
         if not isinstance(other, Term | ufl.Form) and other != 0:
@@ -63,6 +66,7 @@ class Term(Composite):
             left.sparsity + right.sparsity,
             left.functionals + right.functionals,
             left.instants + right.instants,
+            left.priors + right.priors,
         )
 
     __radd__ = __add__
@@ -76,6 +80,7 @@ class Term(Composite):
             tuple(L1(term.control, factor * term.weight) for term in cost.sparsity),
             tuple(term.mapped(None, partial(mul, factor)) for term in cost.functionals),
             tuple((time, part * factor) for time, part in cost.instants),
+            tuple(term.times(factor) for term in cost.priors),
         )
 
     __rmul__ = __mul__
@@ -125,6 +130,22 @@ class L1(Term):
         if not 0 <= weight < float("inf"):
             raise ProblemError(f"L1: weight must be finite and not negative, but is {weight}")
         return weight
+
+
+class Prior(Term):
+    """A quadratic term in one control that is no integral of it. See ``Matern``."""
+
+    control: fd.Function
+
+    @abstractmethod
+    def data(self) -> tuple[Symbolic, ...]: ...
+
+    @abstractmethod
+    def times(self, factor: float | Expr) -> Prior: ...
+
+    @abstractmethod
+    def moved(self, move: Callable[[Symbolic], Symbolic]) -> Prior:
+        """With ``move`` applied to the control and the data."""
 
 
 class Functional(Term):
@@ -188,6 +209,7 @@ class Cost(Term):
     sparsity: tuple[L1, ...] = ()
     functionals: tuple[Functional, ...] = ()
     instants: tuple[tuple[float, Cost], ...] = ()
+    priors: tuple[Prior, ...] = ()
 
     @property
     def running(self) -> Cost:
@@ -216,8 +238,8 @@ def at(time: float, form: ufl.Form | Term) -> Cost:
     if not isinstance(time, Real) or not math.isfinite(time):
         raise ProblemError(f"at: the time must be a number, as in at(0.5, y * dx), not {time!r}")
     cost = checked_cost(form, "at: form")
-    if cost.sparsity or cost.instants:
-        raise ProblemError("at: form must be a form or a Functional, without L1 or another at")
+    if cost.sparsity or cost.priors or cost.instants:
+        raise ProblemError("at: form must be a form or a Functional, without L1, Matern or at")
     return Cost(ufl.Form([]), instants=((float(time), cost),))
 
 
@@ -226,6 +248,8 @@ def as_cost(cost: ufl.Form | Term | int) -> Cost:
         return cost
     if isinstance(cost, L1):
         return Cost(ufl.Form([]), (cost,))
+    if isinstance(cost, Prior):
+        return Cost(ufl.Form([]), priors=(cost,))
     if isinstance(cost, Functional):
         return Cost(ufl.Form([]), functionals=(cost,))
     return Cost(ufl.Form([]) if isinstance(cost, int) and cost == 0 else cost)
@@ -242,4 +266,5 @@ def mapped(
 ) -> ufl.Form | Cost:
     """``Cost.mapped`` for any functional. What is only a form stays one."""
     total = as_cost(cost).mapped(forms, outer)
-    return total if total.sparsity or total.functionals or total.instants else total.form
+    terms = total.sparsity, total.functionals, total.instants, total.priors
+    return total if any(terms) else total.form

@@ -121,6 +121,7 @@ class Statement:
                 L1(term.control, rewrite.over_step(term.weight)) for term in cost.sparsity
             ),
             instants=tuple((time, part.mapped(rewrite.at_end)) for time, part in instants),
+            priors=cost.priors,
         )
 
     def integral(self, constraint: IntegralBounds) -> Cost:

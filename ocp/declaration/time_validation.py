@@ -51,8 +51,8 @@ def check_time(problem: Statement) -> None:
         if not any(control is own for own in problem.controls):
             raise ProblemError(f"steady: {control.name()} is not a control; list it in both")
     final = as_cost(0 if problem.final_cost is None else problem.final_cost)
-    if final.sparsity or final.instants:
-        raise ProblemError("final_cost cannot hold L1 or at; add those to cost")
+    if final.sparsity or final.instants or final.priors:
+        raise ProblemError("final_cost cannot hold L1 or at, nor Matern; add those to cost")
     for instant in problem.instants:
         time.step_at(instant)
     _check_rates(problem)

@@ -295,6 +295,16 @@ def _check_cost(problem: Statement) -> None:
     varies = problem.sparsity or _has_shape(problem)
     if not varies and not depends(problem.objective, problem.variables):
         raise ProblemError("cost holds neither the state nor a control: nothing to minimise")
+    for prior in problem.objective.priors:
+        if not any(prior.control is control for control in problem.controls):
+            raise ProblemError(
+                f"cost: Matern is for whole controls, and {prior.control.name()} is not one"
+            )
+        if any(depends(part, [*problem.variables, *problem.holders]) for part in prior.data()):
+            raise ProblemError(
+                "cost: sigma, length and mean of Matern must be data, the same at all times and in "
+                "all cases"
+            )
     for term in problem.sparsity:
         check_data(term.weight, "cost: the weight of L1", problem)
         if locate(term.control, problem.controls) is None:

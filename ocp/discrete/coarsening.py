@@ -168,6 +168,7 @@ class Coarsened:
             cost=replace(
                 cost.mapped(move, move),
                 sparsity=tuple(L1(piece(t.control), move(t.weight)) for t in cost.sparsity),
+                priors=tuple(term.moved(move) for term in cost.priors),
             ),
             bcs=[
                 fd.DirichletBC(

@@ -79,6 +79,8 @@ def _integrals_with(problem: Statement, control: fd.Function) -> list[ufl.Integr
     found = problem.integrals()
     if depends(problem.initial, [control]):
         found += (ufl.inner(problem.initial, problem.initial) * ufl.dx(problem.mesh)).integrals()
+    if any(prior.control is control for prior in problem.objective.priors):
+        found += (ufl.inner(control, control) * ufl.dx(mesh_of(control))).integrals()
     own = {control, *(f for f in problem.placeholders if f.stands_for[0] is control)}
     return [i for i in found if not own.isdisjoint(direct_nodes(i.integrand()))]
 

@@ -14,6 +14,7 @@ from ...linalg.algebra.vectors import Array
 from ..assembly import Piece
 from ..forms import magnitudes
 from ..functionals import Composition, Summand
+from ..priors import DiscretePrior, prior_weights, priors_of
 from .chain import Block, Chain
 
 
@@ -27,12 +28,22 @@ class Total:
             for time, part in cost.parts()
         ]
         self.has_kink = any(summand.has_kink for summand, _ in self._parts)
-        self.value = chain.whole.derived(self._value, (own.value for own, _ in self._parts))
+        self._priors = [
+            (
+                DiscretePrior(chain.step, term, chain.problem.controls),
+                prior_weights(chain.problem, term, self._parts[0][1]),
+            )
+            for term in priors_of(cost)
+        ]
+        self._values = [(own.value, weights) for own, weights in self._parts]
+        self._values += [(own.value, weights) for own, weights in self._priors]
+        self.value = chain.whole.derived(self._value, (own[0] for own in self._values))
         self._slopes = [
             (chain.step_gradient(summand.form, variables), variables, weights)
             for summand, weights in self._parts
             if (variables := chain.held_by(summand.form))
         ]
+        self._slopes += [(own.gradient, [chain.controls], weights) for own, weights in self._priors]
         self.gradient = chain.whole.derived(self._gradient, (own[0] for own in self._slopes))
 
     def _step_weights(self, time: float | None) -> Array:
@@ -42,7 +53,7 @@ class Total:
         return 1.0 * (np.arange(problem.time.steps) == problem.time.step_at(time))
 
     def _value(self) -> float:
-        return sum(self._chain.sweeps.total(own.value, weights) for own, weights in self._parts)
+        return sum(self._chain.sweeps.total(*own) for own in self._values)
 
     def _gradient(self) -> Array:
         """The entries for the state, then for the controls, then zeros for the adjoint."""
@@ -57,13 +68,15 @@ class Total:
         """The sum of the magnitudes of all that is added up in ``value``."""
         chain = self._chain
         parts = [(chain.step.scalar(magnitudes(own.form)), weights) for own, weights in self._parts]
+        parts += [(own.value, weights) for own, weights in self._priors]
         return chain.whole.derived(
             lambda: sum(chain.sweeps.total(*part) for part in parts), (part[0] for part in parts)
         )
 
     def second_derivatives(self, added: ufl.Form | None = None) -> list[Block]:
         """Those of the forms. ``added`` joins the running one, so that one assembly serves both."""
-        blocks = []
+        controls = self._chain.controls
+        blocks = [(controls, controls, own.hessian, weights) for own, weights in self._priors]
         for number, (summand, weights) in enumerate(self._parts):
             form = summand.form if number or added is None else summand.form + added
             blocks += self._chain.second_derivatives(form, weights)

@@ -16,6 +16,7 @@ from ...declaration.rates import RATE
 from ...declaration.statement import Statement
 from ...linalg.algebra.vectors import Array
 from ..fields import write
+from ..priors import plain_value, prior_weights, priors_of
 from .clock import Clock, restoring
 
 T = TypeVar("T")
@@ -67,6 +68,9 @@ class Loop:
         time, scheme = self.problem.time, self.clock.scheme
         running = self.over(histories, _evaluator(cost.running))
         totals = np.reshape(running, (scheme.cases, -1)) @ scheme.step_weights
+        for prior in priors_of(cost):
+            values = np.reshape(self.over(histories, plain_value(prior)), (scheme.cases, -1))
+            totals += values @ prior_weights(self.problem, prior, scheme.step_weights)
         for instant, part in cost.instants if time else ():
             totals += self.over(
                 histories, _evaluator(part), [time.step_at(instant)] if time else ()
