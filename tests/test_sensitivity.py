@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import bundled, forward_cost, with_two_ranks
-from pyadjoint import continue_annotation, get_working_tape, minimize, pause_annotation, taylor_test
+from pyadjoint import continue_annotation, minimize, pause_annotation, set_working_tape, taylor_test
 
 import ocp
 from ocp.analysis.fields import entries_of
@@ -40,7 +40,7 @@ def tracking(kind, n=8, comm=COMM_WORLD):
         pde += ocp.Dt(y) * v * dx
         more = {"time": ocp.Time(Constant(0.0), 0.5, 3), "initial": c["wall"] + 0.1 * target}
     if kind == "cases":
-        more = {"cases": ocp.Cases({height: [1.0, 0.6]}), "state_parameters": None}
+        more = {"cases": ocp.Cases({height: [1.0, 0.6]})}
     if kind == "own solver":
         more = {"state_parameters": {"ksp_type": "cg", "pc_type": "jacobi"}}
     bcs = DirichletBC(V, c["wall"], "on_boundary")
@@ -101,7 +101,9 @@ def test_any_method_and_route_gives_them(kind, name, solver):
     assert_agrees_with_differences(problem, constants[name], solver)
 
 
-@pytest.mark.parametrize("kind, name, field", [("box", "top", "control"), ("state", "cap", "state")])
+@pytest.mark.parametrize(
+    "kind, name, field", [("box", "top", "control"), ("state", "cap", "state")]
+)
 def test_a_bound_that_just_touches_gives_a_warning(kind, name, field):
     problem, constants = tracking(kind)
     constants[name].assign(1e3)
@@ -150,13 +152,16 @@ def test_pyadjoint_minimises_the_reduced_cost_and_tapes_nothing():
     problem, _ = tracking("free", 4)
     continue_annotation()
     try:
-        blocks = len(get_working_tape().get_blocks())
-        with warnings.catch_warnings(action="error", category=UserWarning):
+        with (
+            set_working_tape() as tape,
+            warnings.catch_warnings(action="error", category=UserWarning),
+        ):
             J = ocp.Reduced(problem)
-        best = minimize(J, tol=1e-13)
-        assert len(get_working_tape().get_blocks()) == blocks
+            J(problem.control), J.derivative(apply_riesz=True), J.hessian(problem.control)
+        assert not tape.get_blocks()
     finally:
         pause_annotation()
+    best = minimize(J, tol=1e-13)
     result = ocp.solve(problem)
     assert J(best) == pytest.approx(result.objective, rel=1e-6)
     assert J(result.control) == pytest.approx(forward_cost(problem), rel=1e-9)

@@ -24,6 +24,8 @@ NEGLIGIBLE = 0.03  # an eigenvalue below it changes no variance by more than thi
 SINGULAR = 1e-7  # the optimum's own error leaves this much curvature where there is none
 MOST_UNREGULARISED = 3000  # each takes two products, and a row of a dense matrix
 
+Product = Callable[[Array], Array]
+
 
 class Undetermined(Exception):
     """The precision is not positive along ``direction``, or ``too_many`` entries lack a prior."""
@@ -41,14 +43,19 @@ def _units(size: int, entries: Array) -> Array:
 
 
 class Gaussian:
-    """It has zero mean. ``product`` applies ``H`` to the columns of an array, collectively."""
+    """It has zero mean. ``product`` applies ``H`` to the columns of an array, collectively.
 
-    def __init__(self, comm: MPI.Comm, R: csr_array, product: Callable[[Array], Array]) -> None:
+    ``unpenalised`` leaves out the penalties, whose size says nothing of an entry's own.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, R: csr_array, product: Product, unpenalised: Product
+    ) -> None:
         self.comm = comm
         self.size = R.shape[0]
         self._product = product
         # Where R is singular it gets entries on its diagonal, which the low-rank part takes back.
-        added = self._for_bare_entries(R.diagonal())
+        added = self._for_bare_entries(R.diagonal(), unpenalised)
         self._factor = Dissection(csr_array(R + diags_array(added)))
         added += self._factor.added
         self._check_count(added > 0)
@@ -65,14 +72,17 @@ class Gaussian:
         if unregularised.sum() > MOST_UNREGULARISED:
             raise Undetermined(1.0 * unregularised, too_many=True)
 
-    def _for_bare_entries(self, diagonal: Array) -> Array:
+    def _for_bare_entries(self, diagonal: Array, unpenalised: Product) -> Array:
         """What gives ``R`` the diagonal of ``H`` where it has none."""
         self._check_count(diagonal <= 0)
         bare = np.flatnonzero(diagonal <= 0)
         added = np.zeros(self.size)
         for start in range(0, bare.size, BLOCK):
             part = bare[start : start + BLOCK]
-            own = self._product(_units(self.size, part))[part].diagonal()
+            units = _units(self.size, part)
+            own = unpenalised(units)[part].diagonal()
+            if self.comm.bcast((own <= 0).any()):
+                own = np.where(own > 0, own, self._product(units)[part].diagonal())
             if (own <= 0).any():
                 raise Undetermined(_units(self.size, part[own <= 0]).sum(axis=1))
             added[part] = own - diagonal[part]

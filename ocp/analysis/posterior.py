@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -16,11 +15,12 @@ from ..declaration.problem import Problem
 from ..discrete.stacked.views import Field
 from ..errors import ProblemError
 from ..io.files import PathLike
+from ..linalg.algebra.blocks import Blocks
 from ..linalg.algebra.vectors import Array, Ranks
 from ..linalg.reduced.hessian import ReducedHessian
 from ..linalg.reduced.state import StateInverse
 from .fields import entries_of, like
-from .gaussian import MOST_UNREGULARISED, Gaussian, Undetermined
+from .gaussian import MOST_UNREGULARISED, Gaussian, Product, Undetermined
 from .optimum import Optimum, leaving_no_trace
 from .reduced import StateSolves
 
@@ -39,8 +39,13 @@ def uncertainty(problem: Problem) -> Uncertainty:
     with leaving_no_trace(problem):
         optimum = Optimum(problem)
         free = _FreeControls(optimum)
+        prior = free.own_hessian()
+        point = optimum.point()
+        penalties = optimum.penalties(point)
+        blocks = penalties.added_to(point.blocks).plus(None, None, penalties.terms)
+        penalised, unpenalised = map(free.reduced_hessian, (blocks, point.blocks))
         try:
-            gaussian = Gaussian(optimum.ranks.comm, free.own_hessian(), free.reduced_hessian())
+            gaussian = Gaussian(optimum.ranks.comm, prior, penalised, unpenalised)
         except Undetermined as error:
             raise ProblemError(free.complaint(error)) from None
         return Uncertainty(optimum, gaussian)
@@ -68,11 +73,8 @@ class _FreeControls:
         R = vstack(self.comm.allgather(rows[self.free]), "csr")[:, everywhere]
         return csr_array(R + R.T) / 2
 
-    def reduced_hessian(self) -> Callable[[Array], Array]:
+    def reduced_hessian(self, blocks: Blocks) -> Product:
         optimum, structure, layout = self.optimum, self.model.structure, self.model.layout
-        point = optimum.point()
-        penalties = optimum.penalties(point)
-        blocks = penalties.added_to(point.blocks).plus(None, None, penalties.terms)
         inverse: StateInverse = StateSolves(optimum.work.equation, blocks.A)
         if len(structure.pins()) == len(structure.nullspace):  # A alone can be factorised
             inverse = optimum.work.system.state_inverse(blocks.A)
