@@ -1,4 +1,4 @@
-"""A conductivity field, recovered from noisy temperatures at 60 sensors."""
+"""A conductivity field, recovered from noisy temperatures at some sensors."""
 
 import numpy as np
 from firedrake import *
@@ -10,8 +10,11 @@ def mesh(n=32):
     return UnitSquareMesh(n, n)
 
 
-def problem(mesh, alpha=5.0, noise=0.002):
-    """The control is the conductivity's logarithm. ``noise`` is the sensors' standard deviation."""
+def problem(mesh, sigma=0.5, length=0.5, noise=0.002, sensors=60):
+    """The control is the conductivity's logarithm. ``noise`` is the sensors' standard deviation.
+
+    Before any measurement, it is thought to vary by ``sigma``, over distances of ``length``.
+    """
     V = FunctionSpace(mesh, "CG", 1)
     y, m, v = Function(V, name="temperature"), Function(V, name="log k"), TestFunction(V)
     x1, x2 = SpatialCoordinate(mesh)
@@ -22,14 +25,14 @@ def problem(mesh, alpha=5.0, noise=0.002):
     m.interpolate(1.2 * exp(-25 * ((x1 - 0.3) ** 2 + (x2 - 0.6) ** 2)))
     solve(pde == 0, y, walls)
     rng = np.random.default_rng(0)
-    sensors = VertexOnlyMesh(mesh, rng.uniform(0.05, 0.95, (60, 2)))
-    listed = Function(FunctionSpace(sensors.input_ordering, "DG", 0))  # in the order given above
+    points = VertexOnlyMesh(mesh, rng.uniform(0.05, 0.95, (sensors, 2)))
+    listed = Function(FunctionSpace(points.input_ordering, "DG", 0))  # in the order given above
     listed.dat.data[:] = noise * rng.standard_normal(listed.dat.data.size)
-    P = FunctionSpace(sensors, "DG", 0)
+    P = FunctionSpace(points, "DG", 0)
     measured = Function(P).interpolate(y)
     measured += Function(P).interpolate(listed)
     y.assign(0), m.assign(0)
 
-    misfit = 0.5 * ((interpolate(y, P) - measured) / Constant(noise)) ** 2 * dx(sensors)
-    smoothness = 0.5 * Constant(alpha) * inner(grad(m), grad(m)) * dx(mesh)
-    return ocp.Problem(state=y, control=m, pde=pde, cost=misfit + smoothness, bcs=walls)
+    misfit = 0.5 * ((interpolate(y, P) - measured) / Constant(noise)) ** 2 * dx(points)
+    prior = ocp.Matern(m, sigma, length)
+    return ocp.Problem(state=y, control=m, pde=pde, cost=misfit + prior, bcs=walls)

@@ -19,8 +19,6 @@ from ..linalg.errors import LinearSolveError
 from ..solvers.core.workspace import Workspace
 from ..solvers.driver.levels import Level
 
-STIFF = 1e8  # of the penalty that holds an active constraint, over the cost's own curvature
-
 
 @contextmanager
 def leaving_no_trace(problem: Problem) -> Iterator[None]:
@@ -38,7 +36,7 @@ class ActiveSet:
     """Where one constraint is active. ``size`` is that of the cost's terms."""
 
     def __init__(
-        self, constraint: DiscreteConstraint, point: Point, multiplier: Array | None, size: float
+        self, constraint: DiscreteConstraint, point: Point, multiplier: Array | None, size: float, stiff: float
     ) -> None:
         self.constraint = constraint
         values = point.values(constraint)
@@ -59,7 +57,7 @@ class ActiveSet:
         self.distance = self.normal(self.offset(point))  # negative inside the bounds
         # An interior method leaves both of them positive: the larger one decides.
         self.mask = self.equality | ((self.force > 0) & (self.force > -curvature * self.distance))
-        self.gamma = STIFF * curvature
+        self.gamma = stiff * curvature
         self._turning = np.where(self.equality, self.gamma, self.force / length)
 
     def normal(self, values: Array) -> Array:
@@ -79,9 +77,12 @@ class ActiveSet:
 
 
 class Optimum:
-    """Use it within ``leaving_no_trace``."""
+    """Use it within ``leaving_no_trace``.
 
-    def __init__(self, problem: Problem) -> None:
+    A penalty holds each active constraint; ``stiff`` is its curvature over that of the cost.
+    """
+
+    def __init__(self, problem: Problem, stiff: float) -> None:
         level, step, solver = Level.solved(problem)
         self.model = model = level.model
         self.ranks, self.layout = model.ranks, model.layout
@@ -93,12 +94,14 @@ class Optimum:
         terms = np.abs(point.gradient) + np.abs(point.blocks.hessian(self.layout, z))
         size = abs(point.cost) + self.ranks.dot(terms, np.abs(z)) or 1.0
         self.active_sets = [
-            ActiveSet(c, point, step.multipliers.get(c), size) for c in model.constraints
+            ActiveSet(c, point, step.multipliers.get(c), size, stiff) for c in model.constraints
         ]
         self.residual = self.lagrangian_gradient(point)
         # The controls as the projection formula has them: an interior method's are off the bounds.
-        curvature = self.work.curvature(point)
-        self.controls = model.box.project(z[self.layout.u], self.residual[self.layout.u], curvature)
+        self.controls = z[self.layout.u]
+        if model.box.constraints or model.box.sparse:
+            gradient = self.residual[self.layout.u]
+            self.controls = model.box.project(self.controls, gradient, self.work.curvature(point))
         self.free = model.box.inside(self.controls)
 
     def point(self) -> Point:

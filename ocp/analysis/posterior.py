@@ -27,6 +27,7 @@ from .reduced import StateSolves
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+STIFF = 1e8  # a stiffer penalty's rounding would drown the other eigenvalues
 SHARE = 0.1  # a control with this share of an undetermined direction is named
 
 
@@ -37,7 +38,7 @@ def uncertainty(problem: Problem) -> Uncertainty:
     ``0.5 * ((y - data) / noise) ** 2``. Active bounds and constraints are taken to hold exactly.
     """
     with leaving_no_trace(problem):
-        optimum = Optimum(problem)
+        optimum = Optimum(problem, STIFF)
         free = _FreeControls(optimum)
         prior = free.own_hessian()
         point = optimum.point()

@@ -24,8 +24,9 @@ from .fields import entries_of, like
 from .optimum import Optimum, leaving_no_trace
 
 STEP = 1e-5  # of the differences, over the Constant; it balances truncation and rounding
-ACCURACY = 1e-6  # of the derivative, relative to each field's largest entry
-MOST_REFINEMENTS = 30
+STIFF = 1e12  # a softer penalty needs ever more refinements on fine meshes
+ACCURACY = 1e-5  # of the derivative, relative to each field's largest entry
+MOST_REFINEMENTS, REFINING = 30, 0.03  # and the tolerance of each
 NEAR = 1e-6  # an active set that changes within this share of the Constant makes a kink
 
 
@@ -45,7 +46,7 @@ def sensitivity(problem: Problem, constant: fd.Constant) -> Sensitivity:
     with a zero multiplier, the derivative holds on one side only, and a warning says so.
     """
     with leaving_no_trace(problem):
-        optimum = Optimum(problem)
+        optimum = Optimum(problem, STIFF)
         _check(problem, constant)
         return _Perturbation(optimum, constant).sensitivity()
 
@@ -174,7 +175,7 @@ class _Perturbation:
         d = np.zeros(self.layout.size)
         if work.factor(self.point, optimum.free, optimum.penalties(self.point)):
             for number in range(MOST_REFINEMENTS):
-                rtol = ACCURACY**0.5 if number else ACCURACY**1.5
+                rtol = REFINING if number else ACCURACY / 10
                 change = work.system.solve(-self._residual(d, penalised=True), rtol)
                 d += change
                 offsets = self._offsets(d)

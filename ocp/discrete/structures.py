@@ -57,6 +57,7 @@ def _step_structure(
         control_prolongations=partial(transfer.joint_prolongations, controls),
         state_prolongations=partial(transfer.joint_prolongations, [space]),
         state_solvers=None if solver is None else lambda: [solver.compute()],
+        fourth_order=bool(problem.objective.priors),
         rigid_modes=partial(nullspaces.rigid_modes, space) if single else list,
     )
 
@@ -84,6 +85,7 @@ def _whole_structure(
         state_solvers=None
         if solver is None
         else partial(chain.sweeps.over, solver.compute, solver.sources),
+        fourth_order=step.fourth_order,
         step=step,
         scheme=stacking.scheme,
         spread=any(spread),

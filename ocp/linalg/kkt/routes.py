@@ -32,7 +32,7 @@ def has_hierarchy(structure: Structure) -> bool:
 def suits_multigrid(structure: Structure, options: Options) -> bool:
     if (requested := options.given.get("pc_type")) is not None:
         return requested == "mg"
-    if not structure.elliptic or structure.dimension < 2:
+    if not structure.elliptic or structure.dimension < 2 or structure.fourth_order:
         return False
     states = structure.ranks.sum(structure.layout.states)
     return states > ALGEBRAIC_FROM[structure.dimension] or (
