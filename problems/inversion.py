@@ -1,9 +1,11 @@
-"""A conductivity field, recovered from noisy temperatures at some sensors."""
+"""A conductivity field, recovered from noisy temperatures at 60 sensors."""
 
 import numpy as np
 from firedrake import *
 
 import ocp
+
+POSTERIOR = True  # the cost is minus the log of one, so `ocp solve` shows the uncertainty
 
 
 def mesh(n=32):

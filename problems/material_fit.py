@@ -10,13 +10,15 @@ import ocp
 
 TRUTH = 15.0, 4e-3, 40.0  # k₀ in W/(m K), β in 1/K, and h in W/(m² K)
 SIDE, THICKNESS = 0.1, 2e-3  # m
+POSTERIOR = True  # the cost is minus the log of one, so `ocp solve` prints error bars
 
 
 def mesh(n=24):
     return SquareMesh(n, n, SIDE)
 
 
-def problem(mesh):
+def problem(mesh, noise=0.5, pixels=768):
+    """The error bars are those for a camera with so many ``pixels``, each off by ``noise`` K."""
     V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
     T, v, x = Function(V, name="T"), TestFunction(V), SpatialCoordinate(mesh) / SIDE
     k0, beta, h = parameters = [Function(R, name=name) for name in ("k0", "beta", "h")]
@@ -25,7 +27,7 @@ def problem(mesh):
     pde = (conduction + (2 * h * T - heating) * v) * dx(degree=2)
     clamp = DirichletBC(V, 0, 1)
 
-    # A synthetic image from a thermal camera.
+    # A synthetic image from a thermal camera, without its noise.
     for parameter, value in zip(parameters, TRUTH, strict=True):
         parameter.assign(value)
     solve(pde == 0, T, clamp)
@@ -36,7 +38,7 @@ def problem(mesh):
         state=T,
         control=parameters,
         pde=pde,
-        cost=(T - image) ** 2 / SIDE**2 * dx,
+        cost=Constant(0.5 * pixels / (noise * SIDE) ** 2) * (T - image) ** 2 * dx,
         bcs=clamp,
         constraints=[
             ocp.Bounds(k0, 0.1, 1e3),

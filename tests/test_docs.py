@@ -32,7 +32,8 @@ def run_page(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/nonconvex.md", "docs/time.md"]
+    "page",
+    ["README.md", "docs/tutorial.md", "docs/nonconvex.md", "docs/time.md", "docs/uncertainty.md"],
 )
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -25,6 +25,11 @@ def leaving_no_trace(problem: Problem) -> Iterator[None]:
     """Nothing is taped, and the user's Functions get their values back."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"problem must be an ocp.Problem, not {type(problem).__name__}")
+    if problem.shaped:
+        raise ProblemError(
+            "sensitivity, uncertainty and Reduced do not take an ocp.Shape, whose cost holds a "
+            "term for the mesh's quality; write the displacement as an ordinary control"
+        )
     try:
         with stop_annotating(), restoring(problem.unknowns):
             yield
@@ -36,7 +41,12 @@ class ActiveSet:
     """Where one constraint is active. ``size`` is that of the cost's terms."""
 
     def __init__(
-        self, constraint: DiscreteConstraint, point: Point, multiplier: Array | None, size: float, stiff: float
+        self,
+        constraint: DiscreteConstraint,
+        point: Point,
+        multiplier: Array | None,
+        size: float,
+        stiff: float,
     ) -> None:
         self.constraint = constraint
         values = point.values(constraint)

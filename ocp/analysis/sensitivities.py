@@ -171,7 +171,7 @@ class _Perturbation:
     def _newton_step(self) -> Array:
         """The method of multipliers takes the penalties' error, and a flat control's shift, out."""
         optimum, work = self.optimum, self.optimum.work
-        exact = not self.multipliers and not self.ranks.any(work.flat() & optimum.free)
+        exact = not self.multipliers and not self.ranks.any(work.flat(self.point) & optimum.free)
         d = np.zeros(self.layout.size)
         if work.factor(self.point, optimum.free, optimum.penalties(self.point)):
             for number in range(MOST_REFINEMENTS):

@@ -14,6 +14,7 @@ from firedrake import COMM_WORLD, Function, MeshGeometry
 
 import ocp
 
+from ..analysis.posterior import uncertainty
 from ..checks import check
 from ..declaration.expressions import is_real
 from ..declaration.problem import Problem
@@ -116,6 +117,11 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
     for control in (u for u in result.controls if isinstance(u, Function) and is_real(u)):
         values = ", ".join(f"{value:.8g}" for value in control.dat.data_ro.flat)
         say(f"  {control.name():<14} {values}")
+    if getattr(file.module, "POSTERIOR", False):
+        posterior = uncertainty(problem)
+        say(str(posterior))
+        if output:
+            posterior.plot(output.directory / "uncertainty.png")
     if output:
         output.finish(result)
         say(f"wrote result.h5, .pvd, .png and .json to {output.directory}")

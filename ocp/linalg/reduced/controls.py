@@ -33,6 +33,9 @@ def control_inverse(
     smoothest = ranks.count(free) ** (-2 / structure.dimension)
     shifted = L + Diagonal(ranks, max(LOOSE * smoothest, EPS**0.5) * sizes)
     parameters = {"step_pc_type": "gamg", "step_ksp_type": "cg"} if structure.state_solvers else {}
+    if structure.fourth_order:  # a prior is regular, and a shift would hide its smooth modes
+        shifted = L
+        parameters = {}
     inverse = StepInverse(shifted, free, Options(parameters, prefix + "controls_"))
 
     def solve(residual: Array) -> Array:

@@ -42,7 +42,7 @@ def confirm(work: Workspace, step: Step, result: Solution, solver: Solver) -> No
     finally:
         result._point = None
         work.model.move(step.z)
-        if work.model.problem.time:
+        if not work.model.stacking.stationary:
             work.model.write(step.z)
     if found:
         raise Mismatch(
