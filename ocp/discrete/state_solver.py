@@ -119,7 +119,7 @@ class StateSolver:
         self._made += 1
         return _Solver(self, transpose, self._made)
 
-    def report_unused(self, solver: fd.LinearVariationalSolver) -> None:
+    def report_unused(self, solver: fd.NonlinearVariationalSolver) -> None:
         self.checked = True
         used = self.ranks.comm.allreduce(sorted(upstream.used_options(solver)))
         if unused := sorted(self.parameters.keys() - READ_BY_FIREDRAKE - set(used)):
@@ -142,11 +142,12 @@ class _Solver:
         self.b = fd.Cofunction(space.dual())
         bases = [problem.nullspace, problem.transpose_nullspace or problem.nullspace]
         right, left = bases[::-1] if transpose else bases
-        self.solver = fd.LinearVariationalSolver(
-            fd.LinearVariationalProblem(
-                fd.adjoint(form) if transpose else form, self.b, self.x, owner.bcs
+        # One Newton step from zero. With no form in its residual, a solve assembles nothing.
+        self.solver = fd.NonlinearVariationalSolver(
+            fd.NonlinearVariationalProblem(
+                self.b, self.x, owner.bcs, J=fd.adjoint(form) if transpose else form
             ),
-            solver_parameters=owner.parameters,
+            solver_parameters=owner.parameters | {"snes_type": "ksponly"},
             options_prefix=PREFIX,
             nullspace=right,
             transpose_nullspace=left,
@@ -165,7 +166,7 @@ class _Solver:
         self.ranks.native("renew_jacobian", self.solver.snes)
 
     def solve(self, rhs: Array, rtol: float) -> Array:
-        write(self.b, rhs)
+        write(self.b, -rhs)
         self.x.zero()
         self.solver.snes.getKSP().setTolerances(rtol=rtol, atol=0.0)
         self.solver.solve()

@@ -38,9 +38,9 @@ class Options:
         }
         return Options(observers | self._under("fallback_"), self.prefix + "fallback_")
 
-    def part(self, start: str) -> Options:
-        """The options under ``start``."""
-        return Options(self._under(start), self.prefix + start)
+    def part(self, start: str, defaults: Parameters) -> Options:
+        """The options under ``start``, over ``defaults``."""
+        return Options({**defaults, **self._under(start)}, self.prefix + start)
 
     def _under(self, start: str) -> dict[str, object]:
         items = self._parameters.items()

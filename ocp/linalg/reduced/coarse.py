@@ -98,7 +98,7 @@ class CoarseLevel:
 
     def correction(self, residual: Array) -> Array:
         layout, P = self.layout, self.states
-        d = self.system.solve(self.restrict(residual), TIGHT**0.5, None)
+        d = self.system.solve(self.restrict(residual), TIGHT, None)
         return self.fine.layout.join(
             P @ d[layout.y], self._free_controls @ d[layout.u], P @ d[layout.p]
         )

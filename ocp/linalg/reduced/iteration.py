@@ -42,14 +42,12 @@ class Steps:
         self.free = free
         self.d = d
         self.residual = residual
-        self.energy = 0.0  # of what has been added to d
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.hessian @ (x.array_r * self.free) * self.free
 
     def take(self, correction: Array) -> None:
         layout = self.hessian.layout
-        self.energy += abs(self.hessian.structure.ranks.dot(correction[layout.u], self.residual))
         image, p = self.hessian.through_adjoint(self.hessian.blocks.hessian(layout, correction))
         self.d[layout.x] += correction
         self.d[layout.p] -= p
@@ -77,7 +75,6 @@ class Steps:
                 ksp.its += 1
                 ksp.norm = size
                 ksp.monitor(ksp.its, size)
-                # The norm bounds the error's energy, which is compared with the step's own.
                 enough = max(ksp.rtol * first, EPS * first, ksp.atol)
                 if size <= enough or (minimiser.complete and before / 2 < size < first):
                     reason = Reason.CONVERGED_RTOL

@@ -50,6 +50,7 @@ class ReducedSpace:
         self._invert = invert
         self._operator: list[Callable[[], Matrix | None]] = []  # that of the subspace's states
         self._minimiser: Growing | Dense | None = None
+        self._expected: float = costs.expected_products  # more, once so many have been too few
         self._spent = 0  # Krylov steps in the present subspace
 
     @property
@@ -73,6 +74,7 @@ class ReducedSpace:
 
     def reset(self) -> None:
         self._operator = []
+        self._expected = self.costs.expected_products
 
     def release(self) -> None:
         """The subspace goes with its operator, which a linear equation keeps."""
@@ -90,7 +92,7 @@ class ReducedSpace:
         self._free = free
         self.hessian = ReducedHessian(self.structure, blocks, self._invert(blocks.A))
         if self.ranks.any(free):
-            self._use(Dense if self._dense_steps() <= self.costs.expected_products else Growing)
+            self._use(Dense if self._dense_steps() <= self._expected else Growing)
 
     def _capacity(self) -> int:
         """How many directions fit in a quarter of the free memory."""
@@ -153,6 +155,7 @@ class ReducedSpace:
         if not may_switch:
             raise TooHard("conjugate gradients do not converge")
         del steps
+        self._expected = max(self._expected, 2 * self._spent)
         self._use(Dense)
         self._minimise(d, residual, rtol)
 

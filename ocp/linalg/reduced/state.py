@@ -17,7 +17,7 @@ from ..errors import LinearSolveError
 from ..options import Options
 
 TIGHT = 1e-10  # of a solve that stands for an exact one; a stiff penalty magnifies its error
-LOOSE = 1e-2  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
+LOOSE = 3e-3  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
 SMALL = 20_000  # unknowns up to which UMFPACK solves several times faster than MUMPS
 
 

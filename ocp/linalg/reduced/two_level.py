@@ -78,7 +78,7 @@ class TwoLevel:
             [units.state * scale, units.control(blocks.Luu.diagonal()), units.adjoint * scale],
             [layout.states, layout.controls, layout.states],
         )
-        options = self.options.part("coarse_")
+        options = self.options.part("coarse_", {"ksp_type": "preonly"})
         self._coarse = self._remember(
             "coarse", structure, lambda: CoarseLevel.below(structure, blocks.A, options)
         )
