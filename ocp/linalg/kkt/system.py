@@ -1,5 +1,0 @@
-"""The Newton system."""
-
-from ..system import NewtonSystem
-
-__all__ = ["NewtonSystem"]
