@@ -18,6 +18,7 @@ from ocp.linalg.direct.singular import is_singular
 from ocp.linalg.kkt.shell import ScaledPreconditioner
 from ocp.linalg.reduced.costs import Costs
 from ocp.linalg.reduced.iteration import Preconditioner
+from ocp.linalg.reduced.route import ReducedSpace
 from ocp.linalg.system import NewtonSystem
 
 pytestmark = pytest.mark.mpi
@@ -149,6 +150,26 @@ def test_negative_curvature_ends_cg_with_a_step_of_descent():
     assert system.convex()
     d = system.solve(rhs)
     assert not system.convex() and RANKS.dot(d, rhs) > 0
+
+
+def test_a_new_penalty_is_minimised_over_the_old_directions():
+    own, rng = share(30), np.random.default_rng(0)
+    system = newton_system(*drawn_blocks(rng, 30), own, {"ksp_type": "cg"})
+    blocks, free, counts = system._situation.blocks, np.ones(own.size, bool), []
+    for gamma in 10.0 ** np.arange(8):
+        system.factor(blocks, free, Diagonal(RANKS, gamma * (own % 2)))
+        before = system.iterations
+        system.solve(np.ones(system.layout.size), 1e-8)
+        counts.append(system.iterations - before)
+    assert counts[0] > 15 and max(counts[2:]) <= 3
+
+
+def test_cg_converges_with_room_for_two_directions(monkeypatch):
+    monkeypatch.setattr(ReducedSpace, "_capacity", lambda _: 2)
+    own, blocks = share(10), drawn_blocks(np.random.default_rng(0), 10)
+    systems = [newton_system(*blocks, own, options) for options in ({"ksp_type": "cg"}, {})]
+    found, expected = (system.solve(np.ones(3 * own.size), 1e-8) for system in systems)
+    assert systems[0].name == "reduced CG" and found == pytest.approx(expected, rel=1e-5)
 
 
 def test_lu_has_no_inertia():

@@ -154,8 +154,9 @@ def test_every_method_and_constraint(kind):
 
 @pytest.mark.mpi
 def test_a_rank_may_own_no_cell():
-    everything_on_rank_0 = {"partition": ([32] + [0] * (COMM_WORLD.size - 1), np.arange(32))}
-    mesh = UnitSquareMesh(4, 4, distribution_parameters=everything_on_rank_0)
+    counts = np.array([32] + [0] * (COMM_WORLD.size - 1), PETSc.IntType)
+    partition = counts, np.arange(32, dtype=PETSc.IntType)
+    mesh = UnitSquareMesh(4, 4, distribution_parameters={"partition": partition})
     own, plain = (ocp.solve(scalar(o, mesh=mesh)) for o in ({"pc_type": "jacobi"}, None))
     assert own.objective == pytest.approx(plain.objective, rel=1e-8)
 
