@@ -31,7 +31,7 @@ class Shaped:
 
     shape: fd.Function
     declared: Statement  # the user's own forms, which hold on the moved mesh
-    weight: fd.Constant  # of the distortion; each solve sets it
+    weight: fd.Function  # of the distortion, in each cell; each solve sets it
     size: fd.Constant  # of the domain
     quality: ufl.Form
 

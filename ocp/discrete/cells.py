@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain, combinations, product
 
 import firedrake as fd
@@ -18,15 +18,19 @@ INSET = 1e-6  # cells shrink by this share, so that those which only touch do no
 
 
 @contextmanager
-def moved(displacement: fd.Function) -> Iterator[None]:
-    """Move the mesh for the moment."""
-    coordinates = mesh_of(displacement).coordinates
-    before = read(coordinates)
+def placed(mesh: fd.MeshGeometry, coordinates: Array) -> Iterator[None]:
+    """Give the mesh other coordinates for the moment."""
+    before = read(mesh.coordinates)
     try:
-        write(coordinates, before + read(displacement))
+        write(mesh.coordinates, coordinates)
         yield
     finally:
-        write(coordinates, before)
+        write(mesh.coordinates, before)
+
+
+def moved(displacement: fd.Function) -> AbstractContextManager[None]:
+    mesh = mesh_of(displacement)
+    return placed(mesh, read(mesh.coordinates) + read(displacement))
 
 
 def corners(field: fd.Function) -> Array:

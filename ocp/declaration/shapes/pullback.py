@@ -115,7 +115,7 @@ class Pullback(DAGTraverser):
             f"{type(node).__name__} on this mesh", "interpolate it into a DG0 Function first"
         )
 
-    def distortion(self, size: fd.Constant) -> ufl.Form:
+    def distortion(self, weight: fd.Function, size: fd.Constant) -> ufl.Form:
         """``|F|² + |F⁻¹|² − 2n + ln² det F + |d/size|²``, which is least where nothing moves.
 
         The logarithm is NaN in an inverted cell, so that no method steps there. The last term
@@ -126,8 +126,10 @@ class Pullback(DAGTraverser):
         energy += ufl.ln(self.det) ** 2 + ufl.inner(self.d, self.d) / size**2
         degree = int(np.max(self.d.ufl_element().degree()))
         if mesh.ufl_cell().is_simplex:
-            return energy * ufl.dx(mesh, degree=3 * degree - 2, scheme="default")
-        return energy * ufl.dx(mesh, degree=degree, scheme="KMV")  # which holds the corners
+            return weight * energy * ufl.dx(mesh, degree=3 * degree - 2, scheme="default")
+        return (
+            weight * energy * ufl.dx(mesh, degree=degree, scheme="KMV")
+        )  # which holds the corners
 
 
 def _expanded(expression: Expr) -> Expr:

@@ -41,8 +41,9 @@ def pulled_back(problem: Statement) -> dict[str, Any]:
     if problem.sparsity:
         raise ProblemError("cost: L1 is not supported with a Shape, since its weights would move")
     pull = Pullback(shape)
-    weight, size = fd.Constant(1.0), fd.Constant(1.0)
-    quality = weight * pull.distortion(size)
+    weight = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0), name="quality").assign(1)
+    size = fd.Constant(1.0)
+    quality = pull.distortion(weight, size)
     parts = {f.name: getattr(problem, f.name) for f in fields(Statement)}
     if problem.time is not None and not problem.is_steady(shape):
         parts["steady"] = (*problem.steady, shape)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+import ufl
 
+from ...declaration.constraints import IntegralBounds
+from ...declaration.expressions import nodes
 from ...declaration.statement import Shaped, Statement
-from ...discrete.fields import read
+from ...discrete.fields import read, write
 from ...discrete.hierarchy import cell_count
+from ...discrete.masses import nodal_weights
 from ...discrete.references import Reference
 from ...discrete.time.plain import assembler
 from ...linalg.algebra.vectors import Array
@@ -25,6 +29,7 @@ def weigh_quality(level: Level, solver: Solver, start: Array) -> None:
 
     The optimum then moves by that share, and its cost by the square. So a share in proportion to
     the cells' size h keeps an error of order h². The scale is that of the mesh as it was given.
+    All cells count alike, since small ones stand where the solution is least smooth.
     """
     model = level.model
     if (shaped := model.problem.shaped) is None:
@@ -44,12 +49,24 @@ def weigh_quality(level: Level, solver: Solver, start: Array) -> None:
         point = model.linearise(z)
     slopes = np.abs(work.gradient(point)[own]) * model.box.free[own]
     scale = abs(point.cost) + size * ranks.sum(slopes)
-    share = shaped.shape.quality or SHARE * cell_count(mesh) ** (-1 / dimension)
-    volume = ranks.sum(model.box.mass[own]) / dimension  # with a factor for the time, if any
-    shaped.weight.assign(share * (scale if scale > 0 else 1.0) / volume)
+    share = SHARE * cell_count(mesh) ** (-1 / dimension)
+    if _bounds_a_derivative(shaped.declared):
+        share **= 0.5
+    share = shaped.shape.quality or share
+    volumes = nodal_weights(shaped.weight.function_space(), [ufl.dx])
+    duration = model.stacking.weights.sum()
+    each = share * (scale if scale > 0 else 1.0) / duration / cell_count(mesh)
+    write(shaped.weight, each / volumes)
     shaped.size.assign(size)
     model.write(model.iterate_of(start))
     model.refresh()
+
+
+def _bounds_a_derivative(problem: Statement) -> bool:
+    """Its error at a point is of order h only, and cells would distort to profit from it."""
+    pointwise = (c for c in problem.constraints if not isinstance(c, IntegralBounds))
+    parts = (node for c in pointwise for node in nodes(problem.expression(c)))
+    return any(isinstance(node, ufl.classes.Derivative) for node in parts)
 
 
 def _number(problem: Statement, shaped: Shaped) -> int:

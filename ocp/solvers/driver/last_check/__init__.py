@@ -24,12 +24,13 @@ def _mismatches(work: Workspace, step: Step, result: Solution, solver: Solver) -
     if shaped := model.problem.shaped:
         model.write(step.z)
         require_valid_mesh(shaped, work.ranks)
-        if found := mismatches_when_moved(model, shaped, result, solver):
-            return found
     sparsity = work.ranks.dot(work.box.l1, np.abs(step.z[work.layout.u]))
     cost = result.objective - sparsity + result._quality  # the objective was assembled plainly
     values = Values(Reference(model), result, solver, cost)
-    return values.mismatches(values.point.cost) or Optimality(work, step, values).mismatches()
+    found = values.mismatches(values.point.cost) or Optimality(work, step, values).mismatches()
+    if shaped and not found:
+        return mismatches_when_moved(model, shaped, step.z, result, solver)
+    return found
 
 
 def confirm(work: Workspace, step: Step, result: Solution, solver: Solver) -> None:

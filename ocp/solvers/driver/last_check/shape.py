@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
 import numpy as np
 
+from ....declaration.constraints import Constraint, IntegralBounds
 from ....declaration.statement import Shaped
 from ....discrete import cells
+from ....discrete.fields import read
 from ....discrete.model import Model
-from ....discrete.references import Reference
+from ....discrete.references import Constrained, Reference, T
 from ....linalg.algebra.vectors import Array, Ranks
-from ....solution import Solution
 from ...core.failures import Failure
 from ...core.method import Solver
 from .values import Values
@@ -41,12 +45,37 @@ def require_valid_mesh(shaped: Shaped, ranks: Ranks) -> None:
         raise Failure(f"the boundary crosses itself near {where}. {REMEDY}")
 
 
+class OnMovedMesh(Reference):
+    """The user's own forms, with the mesh where each iterate has it."""
+
+    def __init__(self, model: Model, shaped: Shaped) -> None:
+        super().__init__(model, shaped.declared)
+        self._origin = read(self.problem.mesh.coordinates)
+        self._span = model.spans[[f is shaped.shape for f in self.problem.unknowns].index(True)]
+
+    def _moved(self, z: Array) -> AbstractContextManager[None]:
+        return cells.placed(self.problem.mesh, self._origin + z[self._span])
+
+    def over(self, z: Array, evaluate: Callable[[], T]) -> list[T]:
+        with self._moved(z):
+            return super().over(z, evaluate)
+
+    def integrals(self, z: Array, constraint: IntegralBounds) -> Array:
+        with self._moved(z):
+            return super().integrals(z, constraint)
+
+    def cost(self, z: Array) -> float:
+        with self._moved(z):
+            return super().cost(z)
+
+    def constrained(self, z: Array, constraint: Constraint) -> Constrained:
+        with self._moved(z):
+            return super().constrained(z, constraint)
+
+
 def mismatches_when_moved(
-    model: Model, shaped: Shaped, result: Solution, solver: Solver
+    model: Model, shaped: Shaped, z: Array, result: Solution, solver: Solver
 ) -> list[str]:
-    """The Shape must hold the result's displacement."""
-    assert result._point is not None
-    reference = Reference(model, shaped.declared)
-    with cells.moved(shaped.shape):
-        values = Values(reference, result, solver, reference.cost(result._point.z))
-        return [f"on the moved mesh, {words}" for words in values.mismatches(result.objective)]
+    reference = OnMovedMesh(model, shaped)
+    values = Values(reference, result, solver, reference.cost(z))
+    return [f"on the moved mesh, {words}" for words in values.mismatches(result.objective)]
