@@ -127,9 +127,7 @@ class Pullback(DAGTraverser):
         degree = int(np.max(self.d.ufl_element().degree()))
         if mesh.ufl_cell().is_simplex:
             return weight * energy * ufl.dx(mesh, degree=3 * degree - 2, scheme="default")
-        return (
-            weight * energy * ufl.dx(mesh, degree=degree, scheme="KMV")
-        )  # which holds the corners
+        return weight * energy * ufl.dx(mesh, degree=degree, scheme="KMV")  # with the corners
 
 
 def _expanded(expression: Expr) -> Expr:

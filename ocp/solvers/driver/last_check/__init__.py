@@ -26,10 +26,10 @@ def _mismatches(work: Workspace, step: Step, result: Solution, solver: Solver) -
         require_valid_mesh(shaped, work.ranks)
     sparsity = work.ranks.dot(work.box.l1, np.abs(step.z[work.layout.u]))
     cost = result.objective - sparsity + result._quality  # the objective was assembled plainly
-    values = Values(Reference(model), result, solver, cost)
+    values = Values(work, Reference(model), result, solver, cost)
     found = values.mismatches(values.point.cost) or Optimality(work, step, values).mismatches()
     if shaped and not found:
-        return mismatches_when_moved(model, shaped, step.z, result, solver)
+        return mismatches_when_moved(work, shaped, step.z, result, solver)
     return found
 
 

@@ -145,10 +145,7 @@ class Optimality:
         work, gains = self.work, self._gains()
         if sum(gains.values()) <= AGREEMENT * self.terms:
             return ""
-        if (measured := work.measured) and not self.ranks.any(measured[0] != self.z):
-            residuals = measured[1]
-        else:
-            residuals = work.residuals(work.model.linearise(self.z), self.added)
+        residuals = self.values.measured(self.added)
         words = {"adjoint": "the adjoint equation", "control": "the projected gradient"}
         return "; ".join(
             f"{words[name]} has a relative residual of {residuals[name]:.3g}"

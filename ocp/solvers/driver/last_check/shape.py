@@ -14,8 +14,10 @@ from ....discrete.fields import read
 from ....discrete.model import Model
 from ....discrete.references import Constrained, Reference, T
 from ....linalg.algebra.vectors import Array, Ranks
+from ....solution import Solution
 from ...core.failures import Failure
 from ...core.method import Solver
+from ...core.workspace import Workspace
 from .values import Values
 
 DEGENERATE = 20  # a cell that is distorted by more no longer approximates the equation
@@ -74,8 +76,8 @@ class OnMovedMesh(Reference):
 
 
 def mismatches_when_moved(
-    model: Model, shaped: Shaped, z: Array, result: Solution, solver: Solver
+    work: Workspace, shaped: Shaped, z: Array, result: Solution, solver: Solver
 ) -> list[str]:
-    reference = OnMovedMesh(model, shaped)
-    values = Values(reference, result, solver, reference.cost(z))
+    reference = OnMovedMesh(work.model, shaped)
+    values = Values(work, reference, result, solver, reference.cost(z))
     return [f"on the moved mesh, {words}" for words in values.mismatches(result.objective)]

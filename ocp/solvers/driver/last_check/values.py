@@ -22,6 +22,7 @@ from ....discrete.time.trajectory import Trajectory
 from ....linalg.algebra.vectors import EPS, Array
 from ....solution import Multiplier, Solution
 from ...core.method import Solver
+from ...core.workspace import Workspace
 
 SLACK = 10  # over the method's own tolerances, since its norms are not quite the same
 LEAST_RTOL = 1e-8  # below this, two right assemblies may disagree
@@ -35,10 +36,13 @@ FADED = 1e-3  # the same for a constrained quantity
 class Values:
     """Each test gives words for a mismatch, or nothing."""
 
-    def __init__(self, reference: Reference, result: Solution, solver: Solver, cost: float) -> None:
+    def __init__(
+        self, work: Workspace, reference: Reference, result: Solution, solver: Solver, cost: float
+    ) -> None:
         """``cost`` is the reference's at the result."""
         assert result._point is not None, "a loaded result has no problem to be checked against"
         self.reference, self.problem = reference, reference.problem
+        self.work = work
         self.model = model = reference.model
         self.ranks, self.layout = model.ranks, model.layout
         self.result, self.point = result, result._point
@@ -73,6 +77,16 @@ class Values:
                     return float(np.max(errors / np.maximum(total, np.finfo(float).tiny)))
             total = total + np.nan_to_num(more, nan=0.0, posinf=0.0)
         return None
+
+    def measured(self, constraint_gradient: Array | None = None) -> dict[str, float]:
+        """The residuals in the methods' own norms, whatever the method has reported of them."""
+        work = self.work
+        if work.measured and not self.ranks.any(work.measured[0] != self.z):
+            return work.measured[1]
+        before = work.measured
+        found = work.residuals(work.model.linearise(self.z), constraint_gradient)
+        work.measured = before  # this call may have lacked the multipliers
+        return found
 
     def _moved(self, part: slice, change: Array) -> Array:
         z = self.z.copy()
@@ -133,6 +147,12 @@ class Values:
 
         if (excess := self.excess(self._sums(error), sizes())) is None:
             return ""
+        # The methods' norm knows more scales, as of a pressure's rows. If it accepts the solver's
+        # residual, Firedrake's need only be the same.
+        if self.measured()["state"] <= SLACK * self.work.goal:
+            difference = reference.significant(residual - self.point.residual[self.layout.p])
+            if self.excess(self._sums(difference), sizes()) is None:
+                return ""
         return (
             f"the residual of pde is {excess:.3g} times the size of its terms, and is largest "
             f"{self._place(error)}"
