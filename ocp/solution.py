@@ -72,8 +72,8 @@ class Solution:
             return [self]
 
         def in_case(multiplier: Multiplier, k: int) -> Multiplier:
-            listed = isinstance(multiplier.net, list)
-            return replace(multiplier, net=multiplier.net[k]) if listed else multiplier
+            net = multiplier.net
+            return replace(multiplier, net=net[k]) if isinstance(net, list) else multiplier
 
         return [
             replace(

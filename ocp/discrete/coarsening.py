@@ -211,7 +211,8 @@ class Coarsened:
         return Time(t, order=time.order, data=data, times=times, scheme=time.scheme)
 
     def _cases(self, cases: Cases) -> Cases:
-        data = {fd.Constant(0.0): list(range(cases.count))}  # there may be no other holder left
+        # The coarse forms may hold none of the keys, and there must be one.
+        data: dict[Holder, list[Any]] = {fd.Constant(0.0): list(range(cases.count))}
         for holder, twin in self._present(cases.data).items():
             data[twin] = [
                 self._value(own, twin) if is_one_value(holder, own) else self._in_steps(own, twin)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -109,7 +110,6 @@ class Model:
         self._checked: Matrix | None = None
         self._kept: tuple[Array, Blocks] | None = None  # without the constraints' curvature
         self._curved: tuple[Multipliers, Blocks] | None = None
-        self._multipliers: Multipliers = {}
 
     def _group_fields(self) -> None:
         """The slices of the state and of the controls that norms and scales treat as one."""
@@ -149,7 +149,7 @@ class Model:
         self._cost = cost = Total(chain, problem.objective, shares)
         second = cost.second_derivatives(pde.lagrangian()) + pde.second_derivatives()
         self._hessian = chain.hessian(second)
-        pieces = [*self._hessian, cost.low_rank]
+        pieces: list[Piece[Any]] = [*self._hessian, cost.low_rank]
         self.constant_operator = pde.constant_operator
         self.control_in_operator = pde.control_in_operator
         self.affine = pde.affine
@@ -172,7 +172,6 @@ class Model:
         """Take in the present values of all data, and check them."""
         problem, sweeps = self.problem, self.chain.sweeps
         self._kept = self._curved = None
-        self._multipliers = {}
         self.peaks[:] = 0
         sweeps.poll()
         self.structure.lift = self._lift()
@@ -351,7 +350,7 @@ class Model:
         layout = self.layout
         sizes = [max(z[f].max(initial=0), -z[f].min(initial=0)) for f in self._fields]
         np.fmax(self.peaks, sizes, out=self.peaks)
-        self.latest = z, self._multipliers
+        self.latest = z, {}
         if self.quadratic:
             cost, by_state, by_control, c = self._origin()
             gradient = layout.join(by_state, by_control)
@@ -372,14 +371,7 @@ class Model:
             residual[layout.p] += Bu
             if self.kernel.left:
                 residual[layout.p] = self.kernel.without(self.kernel.left, residual[layout.p])
-        return Point(z, cost, gradient, residual, Ay, Bu, self, self._multipliers)
-
-    def set_multiplier(self, constraint: DiscreteConstraint, multiplier: Array) -> None:
-        """Let the Hessian of the latest and of later points include a constraint's curvature."""
-        if not constraint.affine:
-            self._multipliers = {**self._multipliers, constraint: np.array(multiplier)}
-            if hasattr(self, "latest"):
-                self.latest = self.latest[0], self._multipliers
+        return Point(z, cost, gradient, residual, Ay, Bu, self)
 
     def blocks(self) -> Blocks:
         """The derivatives at the latest point; before the first, at the user's start."""

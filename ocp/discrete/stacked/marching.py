@@ -39,6 +39,7 @@ class _Column:
         self._keep = ~structure.held()
         self._number = number
         self._slope = chain.stacking.scheme.bands[0, number]
+        self._values: dict[fd.Function, tuple[float, Array | float]]
         self._values = {chain.problem.state: (1.0, 0.0), **placeholders}
 
     def residual(self, x: Array) -> Array:

@@ -139,8 +139,8 @@ class Level:
                 "--resume"
             )
         for own, control in zip(saved.controls, problem.controls, strict=True):
-            nodes = [read(mesh_of(f).coordinates) for f in (own, control)]
-            if model.ranks.any(not np.array_equal(*nodes)):
+            then, now = (read(mesh_of(f).coordinates) for f in (own, control))
+            if model.ranks.any(not np.array_equal(then, now)):
                 raise ProblemError(
                     f"the checkpoint's mesh for {control.name()} is numbered or divided in another "
                     "way; resume on as many ranks as wrote it, or run without --resume"
