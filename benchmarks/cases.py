@@ -27,10 +27,9 @@ def measure(count, n, limit):
     seconds = time.process_time() - start
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     routes = ", ".join(dict.fromkeys(row["linear_solver"] for row in result.history))
-    print(
-        f"{count:3} cases: {seconds:6.2f} s and {megabytes:4.0f} MB; for each {seconds / count:.3f} s "
-        f"and {megabytes / count:.1f} MB; {result.iterations} steps by {routes}"
-    )
+    each = f"{seconds / count:.3f} s and {megabytes / count:.1f} MB"
+    steps = f"{result.iterations} steps by {routes}"
+    print(f"{count:3} cases: {seconds:6.2f} s and {megabytes:4.0f} MB; for each {each}; {steps}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import random_declarations
 import scipy.optimize
 from firedrake import *
 from helpers import largest, smallest, with_two_ranks
@@ -172,6 +173,38 @@ def test_a_plain_loop_confirms_cost_and_differences(name):
     confirmed(example)
     lines, passed = check(example.problem(), None)
     assert passed, lines
+
+
+@pytest.mark.parametrize("seed", [5, 25])
+def test_drawn_combinations(seed):
+    assert random_declarations.examine(random_declarations.draw(seed)).converged
+
+
+@pytest.mark.mpi
+def test_a_rank_may_own_nothing():
+    mesh = UnitIntervalMesh(1)
+    W, t = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0), Constant(0.0)
+    u, load = Function(FunctionSpace(UnitIntervalMesh(1), "CG", 1)), Constant(0.0)
+    omega, (q, mu) = Function(FunctionSpace(mesh, "R", 0)), TestFunctions(W)
+    source = interpolate(u, FunctionSpace(mesh, "CG", 1)) + load
+
+    def pde(w, t, rate):
+        stored = rate(lambda w, t: w[0] + w[0] ** 3)
+        return ((stored - source) * q + w[0].dx(0) * q.dx(0) + (w[1] - w[0]) * mu) * dx(mesh)
+
+    example = Example(
+        Function(W),
+        [u, omega],
+        pde,
+        lambda w, t, rates: (u**2 + rates[0] ** 2) * dx + ((w[1] - 1) ** 2 + omega**2) * dx,
+        [DirichletBC(W.sub(0), sin(omega * t), 1)],
+        outer=(lambda mean: mean**2, lambda w: [w[0] * dx]),
+        cases={load: [0, 1]},
+        t=t,
+        times=[0, 0.3, 1],
+        steady=[omega],
+    )
+    confirmed(example, constraints=[ocp.Bounds(u, upper=0.1), ocp.Bounds(ocp.Dt(u), 0)])
 
 
 @pytest.mark.parametrize("name", ["Functional in time", "cases in time", "stored quantity"])

@@ -17,7 +17,7 @@ MATRIX_FREE = {
     "ksp_rtol": 1e-13,
     "pc_type": "none",
     "ksp_gmres_restart": 500,
-    "ksp_gmres_modifiedgramschmidt": None,
+    "ksp_orthogonalization": "mgs",
     "ksp_atol": 1e-15,
 }
 

@@ -44,14 +44,21 @@ def compiler_parameters() -> str:
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     """A functional or linear form of the same value, in which each integral names its rule."""
-    if form.empty():
-        return form
+    kernels: dict[object, list[ufl.Integral]] = {}  # integrals that meet other meshes stand apart
+    for integral in form.integrals():
+        others = frozenset(integral.extra_domain_integral_type_map().items())
+        kernels.setdefault((integral.ufl_domain(), others), []).append(integral)
+    parts = [form] if len(kernels) == 1 else map(ufl.Form, kernels.values())
+    return ufl.Form([integral for part in parts for integral in _with_rules(part)])
+
+
+def _with_rules(form: ufl.Form) -> list[ufl.Integral]:
     blocks = {field: (block, _choices(block)) for field, block in upstream.blocks_of(form)}
     fixed: list[ufl.Integral] = []
     for integral in form.integrals():
         chosen = {field: _chosen(integral, *block) for field, block in blocks.items()}
         fixed += _fixed(integral, {field: own for field, own in chosen.items() if own})
-    return ufl.Form(fixed)
+    return fixed
 
 
 def _key(form: ufl.Form, mesh: fd.MeshGeometry, kind: str, metadata: dict[str, Any]) -> Key:
