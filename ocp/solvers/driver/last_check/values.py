@@ -219,11 +219,13 @@ def _violation(constrained: Constrained, values: Array) -> Array:
 
 
 def _slack(constrained: Constrained, values: Array, net: fd.Function | Trajectory) -> Array:
-    """How far a control is from the bounds that are said to hold it; if steady, at the least."""
+    """How far a control is from the bounds that are said to hold it; if shared, at the least."""
     signs = (net.entries if isinstance(net, Trajectory) else view(net)[:, None])[..., None]
+    own = signs.shape[1]  # the control's columns, which repeat in each case
+    signs = np.tile(signs, (1, values.shape[1] // own, 1))
     slack = np.zeros(values.shape)
     np.subtract(constrained.upper, values, out=slack, where=signs > 0)
     np.subtract(values, constrained.lower, out=slack, where=signs < 0)
-    if signs.shape != slack.shape:
-        slack[:] = slack.min(axis=1, keepdims=True)
+    sharing = slack.reshape(len(slack), values.shape[1] // own, own)
+    sharing[:] = sharing.min(axis=1, keepdims=True)
     return slack
