@@ -33,7 +33,7 @@ def _run(name, mesh, **options):
     problem = ProblemFile(name).problem(mesh, {})
     if name == "state_dirac":
         problem.control.assign(1 / (2 * pi * 1e-2))
-    return ocp.solve(problem, ocp.SmoothedBarrier(nested=False, **options))
+    return ocp.solve(problem, ocp.SmoothedBarrier(nested=False, safeguard=False, **options))
 
 
 def fixed_run(name, mesh, epsilon):

@@ -31,7 +31,7 @@ def central_path(mesh):
     def monitor(row):
         errors[row["mu"]] = fd.errornorm(solution, problem.control)
 
-    ocp.solve(problem, ocp.InteriorPoint(nested=False), monitor=monitor)
+    ocp.solve(problem, ocp.InteriorPoint(nested=False, safeguard=False), monitor=monitor)
     for mu, error in errors.items():
         rows.append({"mu": mu, "control error": error})
         if len(rows) > 1:
@@ -52,7 +52,7 @@ def tables(largest):
     rows = []
     for name, make in problems.items():
         for method, smoothing in (("PDPFS", True), ("PDPF", False)):
-            solver = ocp.InteriorPoint(nested=False, smoothing=smoothing)
+            solver = ocp.InteriorPoint(nested=False, safeguard=False, smoothing=smoothing)
             steps = {
                 f"1/{n}": ocp.solve(make(mesh), solver).iterations for n, mesh in meshes.items()
             }

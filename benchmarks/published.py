@@ -29,7 +29,9 @@ def active_set(largest):
     def errors(n):
         problem, iterates = _problem("control_bound", n), []
         y, u = problem.unknowns
-        solver = ocp.SemismoothNewton(nested=False, solver_parameters={"pc_type": "cholesky"})
+        solver = ocp.SemismoothNewton(
+            nested=False, safeguard=False, solver_parameters={"pc_type": "cholesky"}
+        )
         for each in (ocp.Problem(y, u, problem.pde, problem.cost, problem.bcs), problem):
             ocp.solve(each, solver, monitor=lambda _: iterates.append(u.dat.data_ro.copy()))
         return np.linalg.norm(np.array(iterates[:-1]) - iterates[-1], axis=1)
@@ -41,7 +43,9 @@ def active_set(largest):
     ratios = zip(at_100[1:] / at_100[:-1], published, strict=True)
     sizes = [n for n in (32, 64, 128, 256, 512, 1024) if n <= largest]
     flat = [
-        ocp.solve(_problem("control_bound", n), ocp.SemismoothNewton(nested=False)).history
+        ocp.solve(
+            _problem("control_bound", n), ocp.SemismoothNewton(nested=False, safeguard=False)
+        ).history
         for n in sizes
     ]
     return {
@@ -59,7 +63,7 @@ def active_set(largest):
 def penalty(largest):
     """Steps for γ = 1, 10, …, 1e8, and in all on the automatic path."""
     finest = {"state_and_control": "4 3 5 6 6 6 5 5 5", "gradient_bound": "7 7 6 6 5 5 4 3 2"}
-    rows, given = [], ocp.MoreauYosida(nested=False, gammas=10.0 ** np.arange(9))
+    rows, given = [], ocp.MoreauYosida(nested=False, safeguard=False, gammas=10.0 ** np.arange(9))
     for name, published in finest.items():
         for n in (32, 64, 128, 256, 512)[: 5 if name == "state_and_control" else 4]:
             if n <= largest:

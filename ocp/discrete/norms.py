@@ -29,7 +29,8 @@ def _is_differentiated(control: fd.Function, forms: Sequence[ufl.Form]) -> bool:
 
 def _seminorm(control: fd.Function, regions: Sequence[Region]) -> Matrix:
     """``ℓ² ∫ |∇u|²``, with ℓ the size of the region, so that the norm has the units of L²."""
-    mesh, space = mesh_of(control), standalone(control.function_space())
+    mesh = mesh_of(control)
+    space = standalone(control.function_space())
     trial, test = ufl.grad(fd.TrialFunction(space)), ufl.grad(fd.TestFunction(space))
     dimension = mesh.topological_dimension
     if regions[0][0] != "cell":

@@ -37,7 +37,10 @@ class ResidualNorms:
     """Measures the iterates of one solve. ``floor`` is ``atol / rtol``."""
 
     def __init__(self, model: Model, floor: float) -> None:
-        self.model, self.floor, self.ranks, self.layout = model, floor, model.ranks, model.layout
+        self.model = model
+        self.floor = floor
+        self.ranks = model.ranks
+        self.layout = model.layout
         self._fields, self._controls = model.state_fields, model.control_fields
         self._first: dict[tuple[str | int, ...], list[float]] = {}
         self._largest_cost = 0.0
@@ -108,7 +111,9 @@ class ResidualNorms:
     def cost_gradient(self, point: Point) -> float:
         """The cost's own derivative over its terms, in the field where that is largest."""
         layout, blocks, total = self.layout, point.blocks, self.ranks.sum
-        y, u, box = point.z[layout.y], point.z[layout.u], self.model.box
+        y = point.z[layout.y]
+        u = point.z[layout.u]
+        box = self.model.box
         if box.sparse or self.ranks.any(u != box.clip(u)):
             return np.inf
         parts = [(point.gradient[layout.y], blocks.Lyy @ y, self._fields)]
@@ -140,7 +145,8 @@ class ResidualNorms:
         terms = [point.Ay, point.Bu, c - point.Ay - point.Bu]
         state = self._equation("state", errors, terms, columns, y, [0.0] * len(columns))
 
-        slope, adjoint = point.gradient[layout.y], point.residual[layout.y]
+        slope = point.gradient[layout.y]
+        adjoint = point.residual[layout.y]
         terms = [slope, adjoint - slope]
         if constraint_gradient is not None:
             adjoint = adjoint + constraint_gradient[layout.y]
@@ -170,7 +176,8 @@ class ResidualNorms:
         data: list[float],
     ) -> float:
         """The largest of the fields' residuals. ``sums`` adds up each field's rows of ``|A|``."""
-        keep, fields = 1.0 * ~self.model.structure.dirichlet, self._fields
+        keep = 1.0 * ~self.model.structure.dirichlet
+        fields = self._fields
         own = [
             [
                 errors[span].sum(),
@@ -208,7 +215,8 @@ class ResidualNorms:
         cancels in the adjoint's part of the gradient.
         """
         layout, box = self.layout, self.model.box
-        u, sizes = point.z[layout.u], self._gradient_sizes(point, rounding)
+        u = point.z[layout.u]
+        sizes = self._gradient_sizes(point, rounding)
         mass = box.mass * box.used
 
         def squares(values: Array) -> list[float]:

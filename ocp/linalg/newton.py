@@ -70,7 +70,8 @@ def _iterate(
     norm = equation.ranks.norm
     vanished = ACCURACY * norm(x)  # stands for the size of a solution that is zero
     residual = equation.residual(x)
-    d, longest = None, 1.0
+    d = None
+    longest = 1.0
     for _ in range(steps):
         if not np.isfinite(equation.norm(residual)):
             return None

@@ -30,7 +30,8 @@ class ActiveSetMethod(Algorithm):
         return descent.predicts_active_sets()
 
     def finish(self, descent: PrimalDual) -> Steps:
-        z, guess = descent.point.z, descent.guess()
+        z = descent.point.z
+        guess = descent.guess()
         here = yield from self.newton.solve(z, self.work.rtol, guess, BRIEF_PATIENCE)
         return self.newton.result(here)
 

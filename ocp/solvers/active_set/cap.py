@@ -35,7 +35,9 @@ class PenaltyCap:
         ranks, box, blocks = work.ranks, work.box, point.blocks
         if not ranks.any(held := box.free & ~box.inside(point.z[work.layout.u])):
             return
-        B, stiffness, links = abs(blocks.B), work.norms.control_curvature(point), abs(blocks.A)
+        B = abs(blocks.B)
+        stiffness = work.norms.control_curvature(point)
+        links = abs(blocks.A)
         near = B @ held > 0
         for _ in range(NEAR):
             near = links @ near > 0

@@ -17,10 +17,11 @@ from .iterate import Iterate
 
 
 class Edges:
-    """Remembers the active sets of the last Newton step, and settles those that it changed."""
+    """Remembers the active sets of the last Newton step, and relaxes those that it changed."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.layout = model, model.layout
+        self.model = model
+        self.layout = model.layout
         self._last: tuple[Array, Array] | None = None  # the state's sides, and the free controls
 
     @cached_property
@@ -41,7 +42,7 @@ class Edges:
             self._last = self._sides(terms), free
 
     def step(self, here: Iterate, whole: bool) -> Array | None:
-        """A step that settles the nodes that have changed, or the ``whole`` edge; or None."""
+        """A step that relaxes the nodes that have changed, or the ``whole`` edge; or None."""
         terms, free = here.penalised.live, here.free
         if not terms or not self._last or not (relaxation := self._relaxation):
             return None
@@ -65,8 +66,10 @@ class Edges:
 
     def _bounds(self, z: Array, terms: Sequence[Term]) -> NodalBounds:
         """Where several constraints bound a node on the same side, the tightest counts."""
-        box, u = self.model.box, z[self.layout.u]
-        gaps, weights = np.full((2, u.size), np.inf), np.zeros((2, u.size))
+        box = self.model.box
+        u = z[self.layout.u]
+        gaps = np.full((2, u.size), np.inf)
+        weights = np.zeros((2, u.size))
         for term in terms:
             constraint = term.constraint
             assert isinstance(constraint, NodalConstraint)

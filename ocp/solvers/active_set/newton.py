@@ -138,7 +138,7 @@ class Newton:
         return after
 
     def _forcing(self, here: Iterate, rtol: float) -> float:
-        """The Krylov tolerance (Algorithm 3): loose while the active set is far from settled."""
+        """The Krylov tolerance (Algorithm 3): loose while the active set still changes."""
         if any(isinstance(term.constraint, IntegralConstraint) for term in here.penalised.terms):
             return ACCURACY  # γ multiplies the error of their values
         error = min(here.error, 1.0) or 1.0

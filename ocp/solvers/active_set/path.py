@@ -89,7 +89,8 @@ class Path(Algorithm):
 
     def _stage(self, z: Array, rtol: float, guess: Guess) -> Iterates:
         """Solve for γ as it is set. If that fails, the last solved stage is where to go on from."""
-        work, self._known = self.work, guess.multipliers
+        work = self.work
+        self._known = guess.multipliers
         defeated = work.path.get("descended") and not (self.polyhedral or self._finishing)
         if self.safeguard and defeated and (self._conic or not self._knows_multipliers()):
             raise Abandoned("active-set steps have failed on this norm bound before", z)
@@ -138,7 +139,8 @@ class Path(Algorithm):
             return
         penalties.units = list(path["units"])
         penalties.end = path["end"]
-        reached, uncovered = path["growth"], 0.0
+        reached = path["growth"]
+        uncovered = 0.0
         if not self.polyhedral:  # refinement uncovers violations; go back to a γ that leaves such
             uncovered = Penalised(penalties.each, z).infeasibility()
         scale = gamma_for(uncovered / 3, penalties.end, AMPLY * work.goal, self.goal)
@@ -168,7 +170,8 @@ class Path(Algorithm):
     def finish(self, descent: PrimalDual) -> Steps:
         """Go on with the γ that the descent's multipliers need to meet the goal."""
         work, penalties = self.work, self.penalties
-        point, guess = descent.point, descent.guess()
+        point = descent.point
+        guess = descent.guess()
         terms = [Term(Penalty(p.constraint, extent=p.extent), point.z) for p in penalties.each]
         penalties.units = natural_gammas(work, point, terms)
         penalties.foresee(terms, guess.multipliers, point.cost)

@@ -38,7 +38,8 @@ class Penalties:
 
     def foresee(self, terms: Sequence[Term], multipliers: Multipliers, cost: float) -> None:
         """Set ``end`` from the distance that these multipliers would leave at the scale one."""
-        work, distance = self.work, 0.0
+        work = self.work
+        distance = 0.0
         for term, unit in zip(terms, self.units, strict=True):
             if (multiplier := multipliers.get(term.constraint)) is not None:
                 violation = work.ranks.max(term.constraint.magnitude(multiplier))

@@ -47,7 +47,8 @@ class ActiveSets:
             if term.constraint in guess.multipliers:
                 term.expect(guess.multipliers[term.constraint])
         if guess.held is not None and guess.target is not None:
-            here.target, here.free = guess.target, ~guess.held
+            here.target = guess.target
+            here.free = ~guess.held
         elif not self._has_adjoint:
             here.target, here.free = self._of_the_start(z[self.work.layout.u])
         self._has_adjoint = True
@@ -111,7 +112,9 @@ class ActiveSets:
         )
 
     def _predict(self, point: Point, multipliers: Multipliers) -> tuple[Array, Array]:
-        work, box, u = self.work, self.box, point.z[self.work.layout.u]
+        work = self.work
+        box = self.box
+        u = point.z[self.work.layout.u]
         gradient = work.gradient(point, constraint_gradient(multipliers))
         target = box.project(u, gradient, work.curvature(point, self.proximal.predicting))
         free = box.inside(target)
@@ -137,7 +140,8 @@ class ActiveSets:
 
         A constant, cold start is no guess at all, and leaves its control free.
         """
-        box, believed = self.box, np.zeros(u.size, bool)
+        box = self.box
+        believed = np.zeros(u.size, bool)
         for span in box.spans:
             values = u[span][box.used[span]]
             believed[span] = self.work.warm or self.ranks.min(values) < self.ranks.max(values)

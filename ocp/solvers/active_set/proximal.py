@@ -13,7 +13,7 @@ from ..core.workspace import Workspace
 from ..globalisation.regularisation import SMALLEST
 
 FALL, RISE = 0.3, 2.0  # after a step that changed no more nodes than the last, or more
-SETTLED = 0.1  # the fall after a step that changed none, to the power of such steps in a row
+CALM_FALL = 0.1  # the fall after a step that changed none, to the power of such steps in a row
 ONE_NODE = 10.0  # about the share that a single node meets, times the number of nodes
 
 
@@ -52,7 +52,7 @@ class Proximal:
         if self.share:
             self._calm = 0 if changes else self._calm + 1
             factor = (
-                SETTLED**self._calm if not changes else FALL if changes <= self._changes else RISE
+                CALM_FALL**self._calm if not changes else FALL if changes <= self._changes else RISE
             )
             self.share = max(factor * self.share, SMALLEST)
             self._changes = changes or np.inf

@@ -24,7 +24,6 @@ class Watchdog:
         self._shortened = 0
         self._error = self._changes = self._least = np.inf
         self._violation = start.violation
-        self._tolerated = max(100 * start.violation, 0.05)
 
     def gives_up(self, here: Iterate, changes: int, length: float) -> bool:
         closer = 0 < here.violation < self._violation / 2
@@ -38,7 +37,7 @@ class Watchdog:
             self._idle = 0
             return False
         self._idle += 1
-        return self._idle >= self._patience or here.violation > self._tolerated
+        return self._idle >= self._patience
 
     def keep(self, here: Iterate) -> None:
         if here.error < self._least:

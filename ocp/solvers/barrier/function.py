@@ -24,6 +24,8 @@ from ..globalisation.line_search import Trial
 from ..globalisation.regularisation import Regularisation
 from .minimum import Gaps, smoothed_minimum
 
+FLAT_ENOUGH = 1e-3  # of the first slope; a cruder minimum takes more steps than the thesis's
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -40,7 +42,10 @@ class Barrier:
     """``f`` at one point, where the model must be."""
 
     def __init__(self, work: Workspace, gaps: Gaps, weights: Weights, point: Point) -> None:
-        self.work, self.gaps, self.weights, self.point = work, gaps, weights, point
+        self.work = work
+        self.gaps = gaps
+        self.weights = weights
+        self.point = point
         self.distances = gaps.of(point.z)
         self.B, self.pi = gaps.minimum(self.distances, weights.epsilon)
         self.room = 1.0 if weights.ceiling is None else weights.ceiling - point.cost
@@ -98,8 +103,10 @@ class Barrier:
         It works on the derivative, since differences of ``f`` drown in rounding as μ → 0.
         """
         work, w, dot = self.work, self.weights, self.work.ranks.dot
-        moves, du = self.gaps.derivative(d), d[work.layout.u]
-        n1, n2 = dot(self._mass * self._u, du), dot(self._mass, du**2)
+        moves = self.gaps.derivative(d)
+        du = d[work.layout.u]
+        n1 = dot(self._mass * self._u, du)
+        n2 = dot(self._mass, du**2)
         j1 = slope + self.nu * dot(self.pi, moves) - self._nu_norm * n1
         j2 = dot(d, self.point.blocks.hessian(work.layout, d))
 
@@ -107,7 +114,9 @@ class Barrier:
         ends = self.distances + longest * moves
         level = work.ranks.min(np.maximum(self.distances, ends)) - 2 * np.log(EPS) * w.epsilon
         near = np.minimum(self.distances, ends) <= level
-        distances, moves, weights = self.distances[near], moves[near], self.gaps.weights[near]
+        distances = self.distances[near]
+        moves = moves[near]
+        weights = self.gaps.weights[near]
 
         def derivative(t: float) -> float:
             B, pi = smoothed_minimum(work.ranks, distances + t * moves, weights, w.epsilon)
@@ -118,7 +127,8 @@ class Barrier:
             value = self.room / room * (j1 + t * j2) - self.nu * self.B / B * dot(pi, moves)
             return value + w.tau_norm / (norm_room * self.scale) * (n1 + t * n2)
 
-        low, high = 0.0, longest
+        low = 0.0
+        high = longest
         if derivative(high) <= 0:
             return longest
         for _ in range(MOST_STEPS):
@@ -127,7 +137,7 @@ class Barrier:
                 low = middle
             else:
                 high = middle
-            if low and abs(value) <= 1e-3 * abs(slope):
+            if low and abs(value) <= FLAT_ENOUGH * abs(slope):
                 return float(middle)
             if high - low <= ACCURACY * high:
                 break

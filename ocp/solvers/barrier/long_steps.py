@@ -73,7 +73,8 @@ class LongSteps(BarrierPath):
 
     def centre(self, here: Barrier, kind: str, budget: float = np.inf) -> Centring:
         """LSMSUB: Newton steps with a line search, up to the first with a small decrement."""
-        count, longest = 0, 1.0
+        count = 0
+        longest = 1.0
         while True:
             self.factor(here)
             d, decrement = here.newton(FORCING)
@@ -81,7 +82,8 @@ class LongSteps(BarrierPath):
                 self.regularisation.refute()
                 continue
             if decrement <= CENTRED and (escaped := self._escaped(here, d)):
-                (here, t), decrement = escaped, 1.0  # a saddle point is no centre
+                (here, t) = escaped
+                decrement = 1.0  # a saddle point is no centre
             else:
                 here, t = self._search(here, d, decrement**2 / here.scale, longest)
             count += 1
@@ -126,7 +128,8 @@ class LongSteps(BarrierPath):
 
     def _next(self, here: Barrier, beta: float) -> Barrier:
         """The next stage's start. Version A moves toward the interior point; B relaxes β."""
-        z, fraction = here.point.z, 1.0
+        z = here.point.z
+        fraction = 1.0
         for _ in range(MOST_STEPS):
             weights = self.schedule.after(here, beta)
             moved = z if self.interior is None else z + (1 - fraction) * (self.interior - z)

@@ -11,6 +11,8 @@ from ...discrete.model import Model
 from ...linalg.algebra.vectors import Array, Ranks
 from ..globalisation.line_search import ROUNDING
 
+UNDERFLOW = -600  # an exponent; below it come subnormal numbers, which are slow
+
 
 def smoothed_minimum(
     ranks: Ranks, gaps: Array, weights: Array, epsilon: float
@@ -18,7 +20,7 @@ def smoothed_minimum(
     """``B = −ε ln Σ w exp(−gap/ε)`` for weights that sum to one, and its gradient ``π``."""
     least = ranks.min(gaps)
     with np.errstate(under="ignore"):
-        terms = weights * np.exp(np.maximum((least - gaps) / epsilon, -600))
+        terms = weights * np.exp(np.maximum((least - gaps) / epsilon, UNDERFLOW))
     total = ranks.sum(terms)
     return least - epsilon * float(np.log(total)), terms / total
 
@@ -34,10 +36,12 @@ class Gaps:
         self.constraints: Sequence[NodalConstraint] = [
             x for x in model.constraints if isinstance(x, NodalConstraint)
         ]
-        numbers, given = np.arange(self.layout.states), model.given_nodes()
+        numbers = np.arange(self.layout.states)
+        given = model.given_nodes()
         columns: list[tuple[Array, ...]] = []
         for number, constraint in enumerate(self.constraints):
-            own, values = numbers[constraint.entries], constraint.values(z)
+            own = numbers[constraint.entries]
+            values = constraint.values(z)
             room = ROUNDING * self.ranks.max(np.abs(values))
             for sign, bound in ((1.0, constraint.lower), (-1.0, constraint.upper)):
                 touching = given[own] & (sign * (values - bound) <= room)

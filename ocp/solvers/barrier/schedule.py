@@ -18,6 +18,7 @@ from .options import BarrierOptions
 
 FIRST = 0.3  # of the problem's scales, for the first ε and gap; less makes phase one long
 LEAST = 1e-2  # of the step's reach, below which a distance from the bounds gives no scale
+SLOWEST = 0.7  # the factor for ε while B lags; a milder one would stop the path
 TAU = 1.0  # with estimated weights, centre only as tightly as the barrier's own gap needs
 
 
@@ -56,7 +57,8 @@ class Schedule:
     """With ``cost_weight`` or ``barrier_weight`` given, all constants are the thesis's."""
 
     def __init__(self, options: BarrierOptions, scales: Scales) -> None:
-        self.options, self.scales = options, scales
+        self.options = options
+        self.scales = scales
         self.published = options.cost_weight is not None or options.barrier_weight is not None
         self.power = 2 if options.case == "I" else 3
         self.unit = 1.0 if self.published else scales.state
@@ -73,7 +75,8 @@ class Schedule:
             else 4 * scales.control
         )
         if options.epsilon is not None:
-            epsilon, relative = options.epsilon, min(options.epsilon / self.unit, 1.0)
+            epsilon = options.epsilon
+            relative = min(options.epsilon / self.unit, 1.0)
             k = options.cost_weight or (10 if self.published else 1) / (relative * _log(relative))
             tau = options.barrier_weight or 1.0
             k = k if ceiling is not None or options.cost_weight else k / margin
@@ -88,8 +91,10 @@ class Schedule:
         return Weights(epsilon, 1.0, k, TAU, ceiling, TAU * (ceiling is None), radius)
 
     def _published(self, weights: Weights, epsilon: float) -> Weights:
-        options, mu = self.options, epsilon**self.power
-        cost, barrier = options.cost_weight or 1.0, options.barrier_weight or 1.0
+        options = self.options
+        mu = epsilon**self.power
+        cost = options.cost_weight or 1.0
+        barrier = options.barrier_weight or 1.0
         if weights.ceiling is not None:
             return replace(
                 weights,
@@ -123,9 +128,9 @@ class Schedule:
         deepest = -float(np.log(here.work.ranks.min(here.gaps.weights)))
         wanted = min(depth + 2, deepest + 1) * w.epsilon
         excess = here.B / wanted
-        correction = float(np.clip(excess, 1e-2, 2.0)) ** min(2 * (1 - beta), 1.0)
+        correction = float(np.clip(excess, LEAST, 2.0)) ** min(2 * (1 - beta), 1.0)
         # While B lags behind, as in a narrow corridor, a much smaller ε would only make kinks.
-        shrink = min(beta * max(excess / 2, 1.0), max(beta, 0.7))
+        shrink = min(beta * max(excess / 2, 1.0), max(beta, SLOWEST))
         return replace(
             w, epsilon=shrink * w.epsilon, mu=shrink**self.power * w.mu, k=w.k / beta * correction
         )

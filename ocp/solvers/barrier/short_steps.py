@@ -62,7 +62,9 @@ class ShortSteps(BarrierPath):
 
     def _phase_one(self, here: Barrier) -> Generator[Step, None, Barrier]:
         """POSS: follow the minimisers of ``f − f′(z₀)·z / ν`` as ν grows from one."""
-        w, gradient, nu = here.weights, here.gradient(), 1.0
+        w = here.weights
+        gradient = here.gradient()
+        nu = 1.0
         bound = (
             w.tau
             + w.tau_norm
@@ -79,5 +81,6 @@ class ShortSteps(BarrierPath):
                     break
                 if (pace := pace / 2) < ACCURACY:
                     raise Failure("the decrement exceeds θ for any update; raise cost_weight")
-            here, nu = self._full_step(here, d), nu * (1 + pace)
+            here = self._full_step(here, d)
+            nu = nu * (1 + pace)
             yield self.report(here, "phase one", decrement, 1.0)

@@ -170,8 +170,8 @@ class BarrierPath(Algorithm):
             # If the bounds are inactive, B stops answering to μ instead.
             idle = len(self.centres) > 1 and IDLE * self.centres[-2][2] < here.B
             depth = max(here.B - self.ranks.min(here.distances), w.epsilon)
-            settled = TOUCHING * depth >= here.B or (idle and self.gap(here) <= VANISHED * rtol)
-            return self.gap(here) <= rtol and settled
+            active = TOUCHING * depth >= here.B or (idle and self.gap(here) <= VANISHED * rtol)
+            return self.gap(here) <= rtol and active
         if options.final_epsilon is not None:
             return w.epsilon <= options.final_epsilon * (1 + ROUNDING)
         error = self.gap(here)

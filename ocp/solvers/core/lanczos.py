@@ -33,7 +33,7 @@ class Lanczos:
     def advance(self) -> bool:
         """Take one step. The result is false once the space is invariant."""
         dot, size = self.ranks.dot, self.system.layout.size
-        # The start has both a smooth and an oscillating part.
+        # A start with a mean of 0.1 has a smooth part too, which white noise all but lacks.
         v = self.images[-1].copy() if self.images else self.ranks.random(size) - 1.4
         before = dot(v, self.metric(v))
         for _ in range(2):
@@ -59,7 +59,8 @@ class Lanczos:
 
 def is_indefinite(system: NewtonSystem, metric: Metric) -> bool:
     """Whether the inertia, or a search where that is not exact, shows negative curvature."""
-    lanczos, before = Lanczos(system, metric, LOOSE), system.iterations
+    lanczos = Lanczos(system, metric, LOOSE)
+    before = system.iterations
     while system.convex() and not system.inertia_is_exact:
         budget = MOST_STEPS if system.exact else BUDGET
         if system.iterations - before < budget and lanczos.advance():

@@ -39,7 +39,9 @@ class Term:
     """One penalty at one point. Its Newton model is taken at ``base``, by default ``s``."""
 
     def __init__(self, penalty: Penalty, z: Array) -> None:
-        self.penalty, self.constraint, self.gamma = penalty, penalty.constraint, penalty.gamma
+        self.penalty = penalty
+        self.constraint = penalty.constraint
+        self.gamma = penalty.gamma
         self.values = self.constraint.values(z)
         self.s = self.values if penalty.shift is None else self.values + penalty.shift / self.gamma
         self.base = self.s

@@ -24,7 +24,8 @@ class Sensitivity:
     """
 
     def __init__(self, model: Model, equation: StateEquation) -> None:
-        self.model, self.equation = model, equation
+        self.model = model
+        self.equation = equation
         self.ranks, self.layout = model.ranks, model.layout
         self.groups = model.groups
         self._responses: list[Array] = []
@@ -33,7 +34,8 @@ class Sensitivity:
 
     def mean(self, values: Array) -> Array:
         """Each group's mean of ``values``, at each of its controls."""
-        box, means = self.model.box, np.empty(values.size)
+        box = self.model.box
+        means = np.empty(values.size)
         for group in self.groups:
             mass = (box.mass * box.used)[group]
             total = self.ranks.dot(mass, np.where(mass > 0, values[group], 0.0))
@@ -58,11 +60,13 @@ class Sensitivity:
         if self._is_stale(point.z):
             self._responses = [self._response(point, group) for group in self.groups]
             self._where = point.z
-        Lyy, slopes = point.blocks.Lyy, np.abs(point.gradient)
+        Lyy = point.blocks.Lyy
+        slopes = np.abs(point.gradient)
         tracked = np.abs(Lyy @ point.z[layout.y]) + slopes[layout.y]
         cost_terms = abs(point.cost) + dot(tracked, np.abs(point.z[layout.y]))
         width = np.where(np.isfinite(box.upper - box.lower), box.upper - box.lower, 0)
-        sizes, own = width + np.abs(point.z[layout.u]), (slopes[layout.u] + box.l1) * box.used
+        sizes = width + np.abs(point.z[layout.u])
+        own = (slopes[layout.u] + box.l1) * box.used
         curvature, terms = box.mass.copy(), box.mass.copy()
         for group, dy in zip(self.groups, self._responses, strict=True):
             mass = (box.mass * box.used)[group]
@@ -88,8 +92,12 @@ class Sensitivity:
         )
 
     def _response(self, point: Point, group: slice) -> Array:
-        """How far the state moves when the group's controls all rise by about one."""
-        blocks, move = point.blocks, np.zeros(self.layout.controls)
+        """How far the state moves when the group's controls all rise by about one.
+
+        The rise is a little uneven, or a symmetric problem could show no response at all.
+        """
+        blocks = point.blocks
+        move = np.zeros(self.layout.controls)
         move[group] = self.model.box.used[group] * (3 + self.ranks.random(move[group].size)) / 4.5
         boundary = self.model.structure.lift @ move
         with suppress(LinearSolveError):

@@ -19,7 +19,9 @@ class StateEquation:
     """Has a linear solver of its own, so the factorised Newton system outlives its calls."""
 
     def __init__(self, model: Model, system: NewtonSystem) -> None:
-        self.model, self.layout, self.ranks = model, model.layout, model.ranks
+        self.model = model
+        self.layout = model.layout
+        self.ranks = model.ranks
         self.system = system.sibling()
         self._factorised: Matrix | None = None
 

@@ -92,14 +92,16 @@ class Workspace:
             own = point.residual[span]
             return own if constraint_gradient is None else own + constraint_gradient[span]
 
-        lift, own = self.model.structure.lift, part(self.layout.u)
+        lift = self.model.structure.lift
+        own = part(self.layout.u)
         return own if lift.is_zero else own + lift.mult_transpose(part(self.layout.y))
 
     def bound_multipliers(
         self, point: Point, constraint_gradient: Array | None
     ) -> tuple[Array, Array]:
         """The densities of the lower and upper multipliers: the gradient's rest at a bound."""
-        box, u = self.box, point.z[self.layout.u]
+        box = self.box
+        u = point.z[self.layout.u]
         gradient = self.gradient(point, constraint_gradient)
         lower = np.maximum(gradient - box.l1 * np.where(u > 0, -1, 1), 0) * (u <= box.lower)
         upper = np.maximum(-gradient - box.l1 * np.where(u < 0, -1, 1), 0) * (u >= box.upper)
@@ -129,7 +131,8 @@ class Workspace:
         self, point: Point, constraint_gradient: Array | None = None, rounding: Array | None = None
     ) -> dict[str, float]:
         """The relative KKT residuals."""
-        norms, terms = self.norms, None
+        norms = self.norms
+        terms = None
         if self.ranks.any(unscaled := self._unscaled(point)):
             terms = unscaled * self.sensitivity.gradient_terms(point)
         gradient = self.gradient(point, constraint_gradient)
@@ -187,7 +190,8 @@ class Workspace:
         """
         if self.convex or not self.final:
             return
-        box, u = self.box, point.z[self.layout.u]
+        box = self.box
+        u = point.z[self.layout.u]
         gradient = self.gradient(point, constraint_gradient)
         curvature = self.curvature(point)
         free = box.inside(box.project(u, gradient, curvature))

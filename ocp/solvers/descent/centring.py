@@ -42,7 +42,8 @@ class Centring:
         """Mehrotra's rule. μ need not be smaller than the quadratic model's error."""
         relaxation = self.relaxation
         lengths = relaxation.follow(newton(0.0, rtol=ESTIMATE))
-        gap, t = relaxation.gap(), min(lengths.slack, lengths.multiplier, 1.0)
+        gap = relaxation.gap()
+        t = min(lengths.slack, lengths.multiplier, 1.0)
         slowest = CAUTIOUS if relaxation.clips else 1.0  # a short predictor then says little
         sigma = min(max((relaxation.gap(t) / gap) ** 3, FASTEST), slowest)
         self._lower(max(sigma * gap, min(last.model_error, self.mu)))

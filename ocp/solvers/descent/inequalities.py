@@ -68,7 +68,8 @@ class Inequality:
 
     def start(self, z: Array, mu: float, room: Array | float, cap: Array | None = None) -> None:
         """Slacks of at least ``room``, and the multipliers that centre them for the gap ``mu``."""
-        h, room = self.evaluate(z), np.broadcast_to(room, self.mask.shape)[self.mask]
+        h = self.evaluate(z)
+        room = np.broadcast_to(room, self.mask.shape)[self.mask]
         if cap is None:
             s = np.maximum(-h, room)
             self.pairs = [Pair(s, mu / self.volume / s)]
@@ -79,7 +80,8 @@ class Inequality:
 
     def start_on_path(self, z: Array, mu: float) -> None:
         """The slacks and multipliers that solve both relaxed conditions at ``z``."""
-        h, product = self.evaluate(z), mu / self.volume * self.compliance
+        h = self.evaluate(z)
+        product = mu / self.volume * self.compliance
         root = np.sqrt(h * h + 4 * product)
         s = np.where(h > 0, 2 * product / (root + np.abs(h)), (root - h) / 2)
         self.pairs = [Pair(s, mu / self.volume / s)]
@@ -135,7 +137,8 @@ class Inequality:
         self.defect = self.h + slack - self.compliance * (self.multiplier - self.shift)
         self._funnel = np.inf  # the defect that a trial point may have
         if self.constraint:
-            ranks, extent = self.work.ranks, self.constraint.extent(self.constraint.values(z))
+            ranks = self.work.ranks
+            extent = self.constraint.extent(self.constraint.values(z))
             reach = max(extent, ranks.max(np.abs(self.h)), VANISHED * self.extent)
             self._funnel = ranks.max(self.excess(self.defect)) + FUNNEL * reach
         self.curvature: Array = np.reciprocal(
@@ -147,8 +150,8 @@ class Inequality:
         image = self.spread(self.curvature) * self.along(dv) * self.normal
         if not self.round:
             return image
-        bend = dv - self._outside * self.along(dv) * self.normal
-        return image + self.spread(self.multiplier) / self._radius * bend
+        tangential = dv - self._outside * self.along(dv) * self.normal
+        return image + self.spread(self.multiplier) / self._radius * tangential
 
     def aim(self, mu: float, corrected: bool) -> Array:
         """The multiplier after the Newton step for the gap ``mu``, if ``h`` does not move."""
@@ -164,7 +167,8 @@ class Inequality:
         self._dh = self.along(dv)[self.mask]
         change = self.curvature * (self._dh + self._offset)
         for pair, q, dm in zip(self.pairs, self._aims, (change, -change), strict=False):
-            pair.ds, pair.dm = (q - pair.s * dm) / pair.multiplier, dm
+            pair.ds = (q - pair.s * dm) / pair.multiplier
+            pair.dm = dm
         return (
             max(_reach(pair.s, pair.ds) for pair in self.pairs),
             max(_reach(pair.multiplier, pair.dm) for pair in self.pairs),
@@ -177,7 +181,8 @@ class Inequality:
 
     def overshoot(self, t: float) -> float:
         """What the fraction ``t`` of the step would carry below zero, in units of the cost."""
-        dot, total = self.work.ranks.dot, 0.0
+        dot = self.work.ranks.dot
+        total = 0.0
         for p in self.pairs:
             for value, step, partner in ((p.s, p.ds, p.multiplier), (p.multiplier, p.dm, p.s)):
                 cut = dot(self.weights, np.maximum(-value - t * step, 0))
@@ -218,7 +223,8 @@ class Inequality:
         if z is None:
             return slacks, (1 - t) * self.defect
         missed = self.evaluate(z) - self.h - t * self._dh
-        defect, total = (1 - t) * self.defect + missed, sum(slacks)
+        defect = (1 - t) * self.defect + missed
+        total = sum(slacks)
         for sign, s in zip((1, -1), slacks, strict=False):
             taken = np.minimum(sign * missed * s / total, ABSORBED * s)
             s -= taken
@@ -245,7 +251,8 @@ class Inequality:
 
     def merit(self, z: Array, t: float) -> float:
         """This rank's part of the change of ``−μ ln s + λ²/2γ + λ⁺ r + ρ r²/2``, r the defect."""
-        (multiplier, rho), (slacks, defect) = self._price(), self._slacks(z, t)
+        (multiplier, rho) = self._price()
+        (slacks, defect) = self._slacks(z, t)
         if np.any(self.excess(defect) > self._funnel):
             return np.inf
         dm = t * self.dm
@@ -268,7 +275,8 @@ class Inequality:
             dual = min(dual, (1 - KEPT) / reach) if reach else dual
         for pair, s in zip(self.pairs, self._slacks(z, t)[0], strict=True):
             pair.active = pair.ds / pair.s < pair.dm / pair.multiplier  # the slack falls faster
-            pair.s, old = s, pair.multiplier
+            pair.s = s
+            old = pair.multiplier
             pair.multiplier = old + dual * pair.dm
             if self.cap is None:
                 least = np.maximum(KEPT * old, self._mu / (SPREAD * s))

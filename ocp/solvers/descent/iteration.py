@@ -142,7 +142,8 @@ class PrimalDual:
 
     def _factor(self) -> None:
         # Where the cost is concave, it tends to be so in proportion to slope over distance.
-        box, u = self.work.box, self.point.z[self.work.layout.u]
+        box = self.work.box
+        u = self.point.z[self.work.layout.u]
         gradient = self.work.gradient(self.point, self._constraint_gradient)
         distance = np.where(gradient > 0, u - box.lower, box.upper - u)
         local = np.abs(gradient) / np.where(distance > 0, distance, np.inf)
@@ -302,7 +303,8 @@ class PrimalDual:
 
     def _is_near(self, step: Step, reduction: float) -> bool:
         """Whether the gap has fallen by ``reduction``, and all else by its square root."""
-        gap, last = self.relaxation.gap(), self._last
+        gap = self.relaxation.gap()
+        last = self._last
         violation = step.residuals.get("violation", 0.0) if self.relaxation.exact else 0.0
         relative_gap = self.work.norms.cost_error(gap, step.cost)
         rest = max(last.energy / self.scale, self._remaining, violation, relative_gap)

@@ -75,7 +75,8 @@ class Relaxation:
         return item
 
     def _add_constraint(self, penalty: Penalty, first: InitialPoint) -> None:
-        constraint, term = penalty.constraint, Term(penalty, first.z)
+        constraint = penalty.constraint
+        term = Term(penalty, first.z)
         sides = [(1.0, constraint.upper)]
         if constraint.polyhedral:
             sides.append((-1.0, constraint.lower))
@@ -115,7 +116,8 @@ class Relaxation:
 
     def _movable(self, constraint: DiscreteConstraint) -> Array:
         """The constraint's region, less the values that Dirichlet data fix."""
-        region, structure = constraint.weights > 0, self.work.model.structure
+        region = constraint.weights > 0
+        structure = self.work.model.structure
         if isinstance(constraint, IntegralConstraint):
             return region
         move = self.ranks.random(self.work.layout.size)
@@ -124,7 +126,9 @@ class Relaxation:
 
     def approach(self, point: Point, multipliers: Multipliers, kept: float) -> None:
         """Move slacks and multipliers to those of ``point``, but for the share ``kept``."""
-        work, box, added = self.work, self.box, constraint_gradient(multipliers)
+        work = self.work
+        box = self.box
+        added = constraint_gradient(multipliers)
         sides = work.bound_multipliers(point, added)
         for item in self.items:
             h = item.evaluate(point.z)
@@ -211,17 +215,20 @@ class Relaxation:
         return sides
 
     def guess(self, z: Array) -> Guess:
-        held, target = ~self.box.free, z[self.work.layout.u].copy()
+        held = ~self.box.free
+        target = z[self.work.layout.u].copy()
         for item in reversed(self.items):  # bounds take precedence over the kink
             if not item.constraint:
                 active = item.active()
-                held, target = held | active, np.where(active, item.bound, target)
+                held = held | active
+                target = np.where(active, item.bound, target)
         return Guess(self.multipliers(only_active=True), held, target)
 
     # The Newton step, with slacks and multipliers eliminated
 
     def curvature(self) -> tuple[Curvature, Array]:
-        Du, extra = np.zeros(self.box.mass.size), Curvature()
+        Du = np.zeros(self.box.mass.size)
+        extra = Curvature()
         for item in self.items:
             if item.constraint:
                 extra += item.constraint.curvature(item.hessian)

@@ -54,12 +54,14 @@ class Runaway:
     def __init__(self, work: Workspace) -> None:
         self.work = work
         self._last: tuple[Array, float] | None = None
-        self._drop, self._run = 0.0, 0
+        self._drop = 0.0
+        self._run = 0
 
     def watch(self, point: Point) -> bool:
         """The result is whether the model has been moved from ``point``."""
         cost = self._objective(point.z, point.cost)
-        last, self._last = self._last, (point.z, cost)
+        last = self._last
+        self._last = (point.z, cost)
         if last is None:
             return False
         drop = last[1] - cost
@@ -74,8 +76,11 @@ class Runaway:
         return cost + self.work.ranks.dot(self.work.box.l1, np.abs(z[self.work.layout.u]))
 
     def _follow(self, z: Array, d: Array, cost: float) -> None:
-        work, drop, origin = self.work, 0.0, z
-        z, multiple = origin + d, 1.0
+        work = self.work
+        drop = 0.0
+        origin = z
+        z = origin + d
+        multiple = 1.0
         while (multiple := STRIDE * multiple) < 1 / EPS:
             z = origin + STRIDE * (z - origin)
             z[work.layout.u] = work.box.clip((origin + multiple * d)[work.layout.u])
@@ -119,8 +124,10 @@ class Infeasibility:
             return
         _, old_size, old_cost = earlier[-1]
         scale = self._scale + abs(old_cost - self._marks[0][2])
-        settled = UNDIMINISHED < size / old_size < 1 / UNDIMINISHED and abs(cost - old_cost) < scale
-        if settled and weight > OVERWHELMING * scale:
+        stationary = (
+            UNDIMINISHED < size / old_size < 1 / UNDIMINISHED and abs(cost - old_cost) < scale
+        )
+        if stationary and weight > OVERWHELMING * scale:
             worst = max(terms, key=lambda term: term.infeasibility)
             raise Infeasible(
                 f"the problem looks infeasible: {worst.constraint.declaration} stays violated by "

@@ -70,14 +70,16 @@ class LineSearch:
         self.pull = pull
         self.model, self.layout, self.ranks = work.model, work.layout, work.ranks
         layout, dot, blocks = self.layout, self.ranks.dot, point.blocks
-        z, self._c = point.z, point.residual[layout.p]
+        z = point.z
+        self._c = point.residual[layout.p]
         self._adjoint = z[layout.p] + d[layout.p]
         self.energy = abs(work.system.curvature(d))
 
         # The step makes this Lagrangian stationary: J + ⟨p + dp, c⟩ + ⟨linear, z⟩.
-        Ady, Bdu = blocks.A @ d[layout.y], blocks.B @ d[layout.u]
+        Ady = blocks.A @ d[layout.y]
+        Bdu = blocks.B @ d[layout.u]
         self._linear = -(point.residual + blocks.apply(layout, d))[layout.x]
-        self._bend = dot(d, blocks.hessian(layout, d))
+        self._curvature = dot(d, blocks.hessian(layout, d))
         # Each curved constraint with its multiplier, its values and its derivatives here.
         self._curved = [
             (c, multiplier, point.values(c), point.linearised(c))
@@ -90,7 +92,8 @@ class LineSearch:
         adjoints = np.abs(z[layout.p]) + np.abs(d[layout.p])
         self._worth_of_residual = 2 * dot(adjoints, np.abs(self._c))
 
-        norm, sizes = work.equation.norm, np.abs(blocks.A.diagonal() * z[layout.y])
+        norm = work.equation.norm
+        sizes = np.abs(blocks.A.diagonal() * z[layout.y])
         sizes += np.abs(point.Ay) + np.abs(point.Bu)
         self._terms = norm(self._c) + norm(Ady) + norm(Bdu)
         self._rounding_of_equation = ROUNDING * norm(sizes)
@@ -171,7 +174,8 @@ class LineSearch:
         z = self._confined(z, bounds)
         cost, c = model.evaluate(z)
         owed = (1 - t) * self._c  # what the step was not meant to remove
-        remainder, resolved = self.work.equation.norm(c - owed), False
+        remainder = self.work.equation.norm(c - owed)
+        resolved = False
         tolerated = RESTORED if model.control_in_operator else NEARLY_LINEAR
         if not remainder <= tolerated * t * self._terms + self._rounding_of_equation:
             restored = self._corrected(z, c - owed, owed, t, bounds)
@@ -184,7 +188,7 @@ class LineSearch:
 
         change = cost - self.point.cost + dot(self._adjoint, c - self._c)
         moved = z - self.point.z
-        error = change + dot(self._linear, moved[layout.x]) + (t - t * t / 2) * self._bend
+        error = change + dot(self._linear, moved[layout.x]) + (t - t * t / 2) * self._curvature
         for constraint, multiplier, values, linearised in self._curved:
             missed = constraint.values(z) - values - linearised.derivative(moved)
             error += constraint.inner(multiplier, missed)

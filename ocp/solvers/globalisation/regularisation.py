@@ -65,7 +65,8 @@ class Regularisation:
         return Curvature(Diagonal(work.ranks, state).simplified(), Duu=controls)
 
     def _metric(self, d: Array) -> Array:
-        layout, norm = self.work.layout, self._last_norm()
+        layout = self.work.layout
+        norm = self._last_norm()
         assert norm.Dyy and norm.Duu
         return layout.join(norm.Dyy @ d[layout.y], norm.Duu @ d[layout.u])
 
@@ -92,7 +93,8 @@ class Regularisation:
                 shifted += Curvature(Dyy.scaled(shift), Duu=Duu.scaled(shift))
             return self.work.factor(point, free, shifted, Du, SMALLEST)
 
-        refuted, self._refuted = self._refuted, 0.0
+        refuted = self._refuted
+        self._refuted = 0.0
         self.convex = not (self._rising or refuted) and is_convex(self.least)
         if self.convex:
             return

@@ -56,7 +56,8 @@ class _ForStateAndControl:
             d = work.system.solve(layout.join(p=-c), FORCING)
             return layout.join(d[layout.y], d[layout.u])
 
-        u, free = point.z[layout.u], box.free
+        u = point.z[layout.u]
+        free = box.free
         while True:  # hold the controls that would leave their bounds at once
             self._regularisation.factor(point, free, Curvature())
             du = correction(x, point.residual[layout.p])[layout.u]
@@ -92,7 +93,8 @@ def equilibrated(work: Workspace, z: Array, adjoint: bool = True) -> Point:
 
 def control_sizes(work: Workspace, point: Point) -> Array:
     """How far each control can be expected to move: its group's size, and a gradient step."""
-    box, u = work.box, point.z[work.layout.u]
+    box = work.box
+    u = point.z[work.layout.u]
     own = np.abs(point.blocks.Luu @ (1.0 * box.used))  # on smooth moves, whatever the mesh
     curvature = own + work.sensitivity.curvature(point)
     step = np.minimum(np.abs(work.gradient(point)) / curvature, box.upper - box.lower)

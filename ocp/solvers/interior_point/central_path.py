@@ -53,7 +53,9 @@ class CentralPath(Algorithm):
         w, mu = self._start(z)  # Step 1
         work.check_start(w.point)
         self._allowed = self._envelope(mu)
-        error, least, idle = 1.0, mu, 0
+        error = 1.0
+        least = mu
+        idle = 0
         while idle < PATIENCE or not self.safeguard:
             try:  # Step 2: the Newton system, the step size, and Q_μ or P_μ
                 found = self._search(w, self._direction(w, mu, error), mu)
@@ -174,7 +176,9 @@ class CentralPath(Algorithm):
 
     def _scales(self, w: Iterate, d: Direction) -> tuple[float, float]:
         """The sizes of the state and adjoint equations' terms, before and after the step."""
-        layout, keep, point = self.layout, ~self.work.model.structure.dirichlet, w.point
+        layout = self.layout
+        keep = ~self.work.model.structure.dirichlet
+        point = w.point
         blocks = point.blocks
         state = [point.Ay, point.Bu, point.residual[layout.p], blocks.A @ d.z[layout.y]]
         adjoint = [
@@ -204,8 +208,12 @@ class CentralPath(Algorithm):
 
     def _sizes(self, z: Array) -> tuple[list[float], float, Array]:
         """Each control's typical size, μ₀, and ``z`` moved that far inside the bounds."""
-        work, box, ranks, u = self.work, self.box, self.ranks, self.box.clip(z[self.layout.u])
-        mass, width = box.mass * box.free, box.upper - box.lower
+        work = self.work
+        box = self.box
+        ranks = self.ranks
+        u = self.box.clip(z[self.layout.u])
+        mass = box.mass * box.free
+        width = box.upper - box.lower
         z = work.model.with_control(z, u)
         point = work.model.linearise(z) if work.warm else equilibrated(work, z)
         slope = (np.abs(work.gradient(point)) + box.l1) / box.mass

@@ -16,6 +16,7 @@ from ..core.step import Multipliers
 from ..core.workspace import FLAT, Workspace
 from .pointwise import Bounded, centre_kink, project, smooth, smooth_sparse
 
+SWEEPS = 1000  # of Gauss–Seidel on the few integrals' multipliers, which may be nearly dependent
 WIDTH = 0.1  # γ of the wide neighbourhood
 CAP = 1e3  # its μ₋∞, over μ₀
 
@@ -42,9 +43,13 @@ class Conditions:
     """``size`` is the typical size of each control, and ``mu0 / size`` that of ``ℓ_u``."""
 
     def __init__(self, work: Workspace, size: Array, mu0: float) -> None:
-        self.work, self.model, self.layout, self.ranks = work, work.model, work.layout, work.ranks
+        self.work = work
+        self.model = work.model
+        self.layout = work.layout
+        self.ranks = work.ranks
         box = work.box
-        self.free, self.mu0 = box.free, mu0
+        self.free = box.free
+        self.mu0 = mu0
         self.a, self.b, self.mass, self.size = (
             x[box.free] for x in (box.lower, box.upper, box.mass, size)
         )
@@ -62,10 +67,8 @@ class Conditions:
     def at(self, z: Array, box: Bounded, kink: Bounded, multipliers: Array) -> Iterate:
         u = z[self.layout.u].copy()
         u[self.free] = box.u
-        point, constraints = (
-            self.model.linearise(self.model.with_control(z, self.work.box.clip(u))),
-            self.model.constraints,
-        )
+        point = self.model.linearise(self.model.with_control(z, self.work.box.clip(u)))
+        constraints = self.model.constraints
         values = np.array([constraint.values(point.z)[0] for constraint in constraints])
         by_constraint = self.by_constraint(multipliers)
         point = point.with_multipliers(by_constraint)
@@ -87,7 +90,8 @@ class Conditions:
         )
         total = self.work.equation.norm(residual[layout.p]) / scales[0]
         total += self.ranks.sum(np.abs(structure.orthogonal(residual[layout.y]))) / scales[1]
-        stationarity, defect = w.gradient + w.box.zb - w.box.za, w.box.defect(mu)
+        stationarity = w.gradient + w.box.zb - w.box.za
+        defect = w.box.defect(mu)
         stationarity[self.sparse] += w.kink.u
         defect[self.sparse] += w.kink.defect(mu)
         defect[self.sparse] += self.beta[self.sparse] * np.abs(
@@ -135,7 +139,8 @@ class Conditions:
 
     def _meet_integrals(self, w: Iterate, d: Array, rtol: float) -> tuple[Array, Array]:
         """Solve the step's small complementarity problem for the integral constraints."""
-        constraints, multipliers = self.model.constraints, w.multipliers.copy()
+        constraints = self.model.constraints
+        multipliers = w.multipliers.copy()
         if not constraints:
             return d, multipliers
         responses = [
@@ -147,7 +152,7 @@ class Conditions:
         )
         values = w.values + [constraint.derivative(d)[0] for constraint in constraints]
         self._compliance = np.maximum(schur.diagonal(), 0)
-        for _ in range(1000 if len(constraints) > 1 else 1):
+        for _ in range(SWEEPS if len(constraints) > 1 else 1):
             for k in np.flatnonzero(self._compliance):
                 unconstrained = (
                     values[k]
@@ -172,7 +177,8 @@ class Conditions:
         return self.at(w.point.z + t * d.z, box, kink, w.multipliers + t * d.multipliers)
 
     def smoothed(self, w: Iterate, d: Direction, mu: float, t: float) -> Iterate:
-        z, multipliers = w.point.z + t * d.z, w.multipliers + t * d.multipliers
+        z = w.point.z + t * d.z
+        multipliers = w.multipliers + t * d.multipliers
         return self.smooth(z, mu, multipliers, w)
 
     def smooth(self, z: Array, mu: float, multipliers: Array, like: Iterate) -> Iterate:
@@ -180,11 +186,13 @@ class Conditions:
 
         If that depends on the control, the pointwise equation is solved by Newton's method.
         """
-        u, model = z[self.layout.u][self.free], self.model
+        u = z[self.layout.u][self.free]
+        model = self.model
         inside = np.clip(u, self.a, self.b)
         w = self.at(z, Bounded(inside, *list(vars(like.box).values())[1:]), like.kink, multipliers)
         for _ in range(MOST_STEPS):
-            c, old = self.work.curvature(w.point, FLAT)[self.free] / self.mass, w.box.u
+            c = self.work.curvature(w.point, FLAT)[self.free] / self.mass
+            old = w.box.u
             pointwise = isinstance(w.point.blocks.Luu, Diagonal)
             if self.work.box.sparse:
                 box = smooth_sparse(w.gradient - c * old, c, self.a, self.b, self.beta, mu)

@@ -55,33 +55,45 @@ class Bounded:
 
 def smooth(g: Array, c: Array, a: Array, b: Array, mu: float) -> Bounded:
     """Q_μ: solve ``c u + g + μ/(b − u) − μ/(u − a) = 0`` with ``c ≥ 0``, and centre ``z``."""
-    has_a, has_b, width = np.isfinite(a), np.isfinite(b), b - a
+    has_a = np.isfinite(a)
+    has_b = np.isfinite(b)
+    width = b - a
     with np.errstate(all="ignore"):
         # The unknown is the distance d from the nearer bound. Times d, the equation is convex,
         # so Newton's method falls monotonically from the root that ignores the far bound.
         lower = has_a & (~has_b | (c * (a + b) / 2 + g >= 0))
-        sign, near = np.where(lower, 1.0, -1.0), np.where(lower, a, b)
+        sign = np.where(lower, 1.0, -1.0)
+        near = np.where(lower, a, b)
         k = sign * (c * near + g)
         root = np.hypot(k, 2 * np.sqrt(c * mu))
         d = np.minimum(np.where(k >= 0, 2 * mu / (k + root), (root - k) / (2 * c)), width / 2)
         todo = np.flatnonzero(has_a & has_b)
         for _ in range(MOST_STEPS):
-            ci, ki, di, far = c[todo], k[todo], d[todo], width[todo] - d[todo]
+            ci = c[todo]
+            ki = k[todo]
+            di = d[todo]
+            far = width[todo] - d[todo]
             value = di * (ci * di + ki) - mu + mu * di / far
             step = value / (2 * ci * di + ki + mu / far * (1 + di / far))
             d[todo] = di - step
             if not (todo := todo[step > 4 * EPS * di]).size:
                 break
         u = np.where(has_a | has_b, near + sign * d, -g / c)
-        da, db = np.where(lower, d, width - d), np.where(lower, width - d, d)
+        da = np.where(lower, d, width - d)
+        db = np.where(lower, width - d, d)
 
         # Far from both bounds, it is the value that would cancel.
         inner = np.flatnonzero(~(has_a | has_b) | (np.abs(u) < 0.25 * d))
-        ai, bi, ci, ui = a[inner], b[inner], c[inner], u[inner]
+        ai = a[inner]
+        bi = b[inner]
+        ci = c[inner]
+        ui = u[inner]
         for _ in range(3):
             value = ci * ui + g[inner] + mu / (bi - ui) - mu / (ui - ai)
             ui = ui - value / (ci + mu / (bi - ui) ** 2 + mu / (ui - ai) ** 2)
-        u[inner], da[inner], db[inner] = ui, ui - ai, bi - ui
+        u[inner] = ui
+        da[inner] = ui - ai
+        db[inner] = bi - ui
     return Bounded.central(u, da, db, mu)
 
 
@@ -123,7 +135,7 @@ def project(w: Bounded, a: Array, b: Array, floor: float, cap: float, weight: Ar
     ``cap``. The set is the union of two convex halves, one beside each bound.
     """
     with np.errstate(all="ignore"):
-        slack = 1 - 8 * EPS
+        slack = 1 - 8 * EPS  # so that a projected point stays where it is
         inside = (
             (w.da > 0)
             & (w.db > 0)
@@ -132,7 +144,8 @@ def project(w: Bounded, a: Array, b: Array, floor: float, cap: float, weight: Ar
         )
         inside &= ((w.da <= w.db) & (w.zb <= cap)) | ((w.db <= w.da) & (w.za <= cap))
         u, da, db, za, zb = (part.copy() for part in vars(w).values())
-        width, best = b - a, np.where(inside, -1.0, np.inf)
+        width = b - a
+        best = np.where(inside, -1.0, np.inf)
         for sign, bound, d0, z0, other, near, far, z_near, z_far in (
             (1, a, w.da, w.za, w.zb, da, db, za, zb),
             (-1, b, w.db, w.zb, w.za, db, da, zb, za),
@@ -143,9 +156,13 @@ def project(w: Bounded, a: Array, b: Array, floor: float, cap: float, weight: Ar
             zf = np.clip(other[i], floor / (width[i] - d), np.where(np.isfinite(width[i]), cap, 0))
             cost = (d - d0[i]) ** 2 + weight[i] ** 2 * ((zn - z0[i]) ** 2 + (zf - other[i]) ** 2)
             better = cost < best[i]
-            i, d = i[better], d[better]
-            best[i], z_near[i], z_far[i] = cost[better], zn[better], zf[better]
-            near[i], far[i] = d, width[i] - d
+            i = i[better]
+            d = d[better]
+            best[i] = cost[better]
+            z_near[i] = zn[better]
+            z_far[i] = zf[better]
+            near[i] = d
+            far[i] = width[i] - d
             u[i] = np.where(
                 d < np.abs(w.u[i]) + np.abs(d - d0[i]),
                 bound[i] + sign * d,
@@ -160,7 +177,8 @@ def _nearest_distance(
     """Bisect, on a logarithmic scale, the convex problem for the distance in one half."""
 
     def slope(d: Array) -> Array:
-        needed, opposite = floor / d, floor / (width - d)
+        needed = floor / d
+        opposite = floor / (width - d)
         far_term = np.maximum(opposite - far, 0) * opposite / (width - d)
         return d - d0 + weight**2 * (far_term - np.maximum(needed - near, 0) * needed / d)
 
@@ -172,7 +190,7 @@ def _nearest_distance(
         )
         * 1e-3
     )
-    for _ in range(62):
+    for _ in range(62):  # as many halvings as take any range of exponents to rounding
         middle = np.sqrt(low * high)
         falling = slope(middle) < 0
         low, high = np.where(falling, middle, low), np.where(falling, high, middle)

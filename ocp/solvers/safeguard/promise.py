@@ -13,7 +13,8 @@ from ..core.workspace import Workspace
 
 def feasible_cost(work: Workspace, start: Array) -> float | None:
     """The cost of ``start`` with its control's state, if that is feasible."""
-    model, u = work.model, start[work.layout.u]
+    model = work.model
+    u = start[work.layout.u]
     if work.ranks.any(work.box.clip(u) != u):
         return None
     with np.errstate(all="ignore"):
@@ -27,7 +28,9 @@ def feasible_cost(work: Workspace, start: Array) -> float | None:
 
 def exceeds(work: Workspace, step: Step, cost: float) -> bool:
     """Whether ``step`` costs more than ``cost``, beyond what the tolerance explains."""
-    model, ranks, last = work.model, work.ranks, work.model.objective(step.z)
+    model = work.model
+    ranks = work.ranks
+    last = work.model.objective(step.z)
     if not last > cost + max(work.rtol, GAP_MARGIN * step.residuals.get("gap", 0.0)) * abs(last):
         return False
     # What the tolerance leaves of the state's error changes the cost to first and second order.
