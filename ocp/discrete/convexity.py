@@ -15,6 +15,7 @@ from ufl import classes
 from ufl.algorithms.renumbering import renumber_indices
 from ufl.classes import Expr
 
+from ..declaration.cost import Cost
 from ..declaration.elements import is_bounded_by_nodes, is_nodal
 from ..declaration.expressions import inputs, is_number, number
 from ..linalg.algebra.vectors import Ranks
@@ -137,23 +138,30 @@ class Convexity:
         return 0
 
 
-def is_convex(model: Model) -> bool:
-    """Whether the equation is affine, and the cost and each bounded integral are convex."""
+def _is_proven(model: Model, total: Cost, sign: int) -> bool:
     problem = model.problem
-    if not model.affine:
-        return False
-    signed = [(problem.objective, 1)]
-    for constraint in model.constraints:
-        if isinstance(constraint, IntegralConstraint):
-            sides = (constraint.upper, 1), (constraint.lower, -1)
-            total = problem.integral(constraint.declaration)
-            signed += [(total, sign) for bound, sign in sides if np.isfinite(bound)]
-        elif not constraint.affine:
-            return False
     changing = model.chain.clock.among([*problem.data(), *problem.holders])
     convexity = Convexity(model.ranks, problem.variables, changing)
     return all(
-        not part.functionals and convexity.is_convex(part.form, sign)
-        for total, sign in signed
-        for _, part in total.parts()
+        not part.functionals and convexity.is_convex(part.form, sign) for _, part in total.parts()
     )
+
+
+def has_convex_cost(model: Model) -> bool:
+    return _is_proven(model, model.problem.objective, 1)
+
+
+def is_convex(model: Model) -> bool:
+    """Whether the equation is affine, and the cost and each bounded integral are convex."""
+    if not (model.affine and has_convex_cost(model)):
+        return False
+    for constraint in model.constraints:
+        if constraint.affine:
+            continue
+        if not isinstance(constraint, IntegralConstraint):
+            return False
+        total = model.problem.integral(constraint.declaration)
+        for bound, sign in ((constraint.upper, 1), (constraint.lower, -1)):
+            if np.isfinite(bound) and not _is_proven(model, total, sign):
+                return False
+    return True

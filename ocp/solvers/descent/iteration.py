@@ -18,6 +18,7 @@ from functools import partial
 
 import numpy as np
 
+from ...discrete.convexity import has_convex_cost
 from ...linalg.algebra.vectors import EPS, Array
 from ...linalg.errors import LinearSolveError
 from ...linalg.newton import ACCURACY
@@ -90,7 +91,7 @@ class PrimalDual:
         work.norms.note_cost(first.scale)
         self.relaxation = Relaxation(work, self.penalties, penalties is None, first, interior)
         self.centring = Centring(self.relaxation, first.mu)
-        self.regularisation = Regularisation(work)
+        self.regularisation = Regularisation(work, has_convex_cost(self.model))
         self._runaway = Runaway(work)
         self._stall = Stall(work.rtol)
         self._infeasibility = Infeasibility(work.rtol, first.scale)
@@ -206,6 +207,8 @@ class PrimalDual:
             share = search.trusted_share if trial else 0.0
         self.regularisation.adapt(d, search.energy, share)
         t = trial.length if trial else 0.0
+        if self.regularisation.gauss_newton and t < TRUSTED * longest:
+            self.regularisation.tries_gauss_newton = False
         error = max(abs(trial.model_error) - search.rounding, 0.0) if trial else 0.0
         self._last = Outcome(convex and t == longest > TRUSTED, t, search.energy, error)
         return trial
@@ -248,6 +251,9 @@ class PrimalDual:
             return None
         # φ has also stopped falling if μ and the step's promise are both lost in rounding.
         promise = self._promise(d)
+        if regularisation.gauss_newton:  # it cannot tell a saddle point, so it ends before one
+            regularisation.tries_gauss_newton = promise > STATIONARY * self.scale
+            return None
         if not self.centring.centred and promise > EPS * self.scale:
             return None
         if found := regularisation.negative_curvature(d, control_sizes(work, self.point)):

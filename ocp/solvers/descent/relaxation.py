@@ -150,23 +150,27 @@ class Relaxation:
             item.linearise(z)
 
     def stiffen(self, factor: float, full: bool, point: Point) -> None:
-        """Multiply γ by up to ``factor``, for as long as the violation that it allows matters.
+        """Multiply γ by the ``factor`` by which μ has fallen, or by more if it lags behind.
 
         A large γ costs the multipliers their accuracy. So the last digits come from shifting the
-        penalty by the multiplier, as in an augmented Lagrangian. An equality has no μ to wait
-        for, and stiffens after each ``full`` step. So does a violation that has grown.
+        penalty by the multiplier, as in an augmented Lagrangian.
         """
         for item in self.constraints if self.exact else ():
-            if not item.pairs:
-                rise = 1 / CAUTIOUS if full and not self._is_stiff(item, point) else 1.0
-            elif self.ranks.max(item.h) > item.tolerated:
-                rise = max(factor, 1 / CAUTIOUS)
-            else:
-                rise = factor
+            rise = max(factor, 1 / CAUTIOUS) if self._lags(item, full) else factor
+            if not item.pairs and self._is_stiff(item, point):
+                rise = 1.0
             distance = self._distance(item, item.multiplier - item.shift, point.cost)
             item.compliance /= max(gamma_for(distance / rise, 1.0, distance, self.work.goal), 1.0)
             item.shift = item.multiplier if self._is_stiff(item, point) or not item.pairs else 0.0
             item.linearise(point.z)
+
+    def _lags(self, item: Inequality, full: bool) -> bool:
+        """Whether the violation has grown, or after a ``full`` step still outweighs the gap."""
+        violation = item.excess(item.h)
+        if self.ranks.max(violation) > item.tolerated:
+            return True
+        price = self.ranks.dot(item.weights * np.abs(item.multiplier), violation)
+        return full and (not item.pairs or price > self.gap())
 
     def _is_stiff(self, item: Inequality, point: Point) -> bool:
         return self._distance(item, item.multiplier, point.cost) <= SHIFTED_BELOW

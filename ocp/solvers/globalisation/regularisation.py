@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -31,14 +32,19 @@ class Regularisation:
     ``M`` is the controls' own norm, with the size of the reduced Hessian: that of H¹ if the forms
     hold their derivatives, since a step that is short only in L² may oscillate. A nonlinear
     equation's state has its share, since near a fold it moves without the control.
+
+    With ``gauss_newton``, the Hessian of the cost alone is tried before a shift, which would damp
+    all directions alike.
     """
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, gauss_newton: bool = False) -> None:
         self.work = work
         self.shift = 0.0  # δ of the last factorisation
         self.least = 0.0  # a lower bound on the next δ, which the line search asks for
         self.convex = True  # whether that factorisation needed no more than ``least``
         self._fall = FALL
+        self.tries_gauss_newton = gauss_newton  # in place of a shift
+        self.gauss_newton = False  # whether the last factorisation is of that matrix
         self._peak: Array | float = 0.0
         self._refuted = 0.0  # the least δ for the next ``factor``
         self._needed = 0.0  # the last δ that convexity asked for
@@ -82,7 +88,7 @@ class Regularisation:
         self._point = point
         self._last_norm = norm = cache(lambda: self._norm(point, free, local))
 
-        def is_convex(shift: float) -> bool:
+        def is_convex(shift: float, at: Point = point) -> bool:
             if shift * EPS > 1:
                 raise Stalled("no regularisation makes the Newton matrix regular and convex")
             self.shift = shift
@@ -91,13 +97,21 @@ class Regularisation:
                 Dyy, Duu = norm().Dyy, norm().Duu
                 assert Dyy and Duu
                 shifted += Curvature(Dyy.scaled(shift), Duu=Duu.scaled(shift))
-            return self.work.factor(point, free, shifted, Du, SMALLEST)
+            return self.work.factor(at, free, shifted, Du, SMALLEST)
 
         refuted = self._refuted
         self._refuted = 0.0
         self.convex = not (self._rising or refuted) and is_convex(self.least)
+        self.gauss_newton = False
         if self.convex:
             return
+        if self.tries_gauss_newton:
+            cost_only = self._without_adjoint(point)
+            # A cost that is linear in the state, as a compliance is, leaves that matrix nothing.
+            self.tries_gauss_newton = not cost_only.blocks.Lyy.is_zero
+            self.gauss_newton = self.tries_gauss_newton and is_convex(self.least, cost_only)
+            if self.gauss_newton:
+                return
         shift = max(self._needed / self._fall or FIRST, RISE * self.least, refuted, SMALLEST)
         self._rising = bool(refuted)
         while not is_convex(shift):
@@ -107,8 +121,14 @@ class Regularisation:
         self._fall = FALL if self._rising else min(2 * self._fall, FASTEST_FALL)
         self.convex = shift <= FLAT
 
+    def _without_adjoint(self, point: Point) -> Point:
+        """Its Hessian is the cost's alone: Gauss and Newton's, for a sum of squares."""
+        layout = self.work.layout
+        return replace(point, z=layout.join(point.z[layout.y], point.z[layout.u]), multipliers={})
+
     def refute(self) -> None:
         """A solve has failed or met negative curvature, so ``factor`` must use a larger δ."""
+        self.tries_gauss_newton &= not self.gauss_newton
         self._refuted = max(RISE * self.shift, FLAT)
 
     def adapt(self, d: Array, energy: float, fraction: float) -> None:
