@@ -243,6 +243,28 @@ def test_a_state_bound_holds_in_each_case(solver):
     assert largest(result.multiplier(0, "upper")[2]) > 1e3 * largest(result.multiplier(0)[1])
 
 
+def test_cases_may_be_cofunctions():
+    example, load = cases(), Cofunction(V.dual())
+    expected = ocp.solve(example.problem()).objective
+    example.load.assign(0)
+    plain = example.problem()
+    loads = ocp.Cases(
+        {load: [assemble(Constant(k) * x * v * dx) for k in (1, -2, 5)]}, example.weights
+    )
+    problem = ocp.Problem(
+        plain.state, plain.control, plain.pde - load, plain.cost, plain.bcs, cases=loads
+    )
+    assert ocp.solve(problem).objective == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_concave_function_of_an_integral_leaves_its_saddle():
+    y, u = Function(V), Function(V)
+    cost = u**2 * dx - 3 * ocp.Functional(lambda mean: mean**2, y * dx)
+    pde = (y.dx(0) * v.dx(0) + (y - u) * v) * dx
+    result = ocp.solve(ocp.Problem(y, u, pde, cost, constraints=ocp.Bounds(u, -1, 1)))
+    assert result.objective == pytest.approx(-2)
+
+
 def test_cases_share_a_matrix_and_its_factors():
     problem = cases(True).problem()
     ocp.solve(problem)

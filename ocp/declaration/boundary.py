@@ -42,9 +42,11 @@ def resolve_conditions(problem: Statement) -> None:
 
 def _check_space(bc: fd.DirichletBC, problem: Statement) -> None:
     """Firedrake takes two spaces of one element for equal, so identity and names decide."""
-    space, state = bc.parent_function_space, problem.state.function_space()
+    space = bc.parent_function_space
+    state = problem.state.function_space()
     for control in problem.controls:
-        own, name = control.function_space(), control.name()
+        own = control.function_space()
+        name = control.name()
         named = own.name is not None and space.name == own.name != state.name
         chosen = space is not state and (space is own or named)
         if space == own and (space != state or (chosen and not depends(value_of(bc), [control]))):

@@ -14,7 +14,8 @@ from .. import upstream
 from ..errors import ProblemError
 from .expressions import is_number
 
-Holder: TypeAlias = fd.Function | fd.Constant  # stands in the forms, and is given each value
+# It stands in the forms, and is given each value.
+Holder: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 Data: TypeAlias = Mapping[Holder, Sequence[Any]]
 
 
@@ -28,8 +29,10 @@ def is_one_value(holder: Holder, value: Any) -> bool:
     """Whether it is a value for ``holder``, and not a list of them."""
     depth = 0
     while is_listed(value) and len(value):
-        value, depth = value[0], depth + 1
-    rank = 0 if isinstance(value, ufl.classes.Expr) else len(holder.ufl_shape)
+        value = value[0]
+        depth = depth + 1
+    symbolic = isinstance(value, ufl.classes.Expr) or isinstance(holder, fd.Cofunction)
+    rank = 0 if symbolic else len(holder.ufl_shape)
     return depth <= rank
 
 
@@ -38,11 +41,15 @@ def shares_values(a: fd.Function | fd.Cofunction, b: fd.Function) -> bool:
 
 
 def check_value(owner: str, holder: Holder, value: Any) -> None:
-    if isinstance(value, fd.Function | fd.Constant) and shares_values(value, holder):
+    if isinstance(value, Holder) and shares_values(value, holder):
         raise ProblemError(
             f"{owner}: data holds its own key, which each value overwrites; list copies, as made "
             "by copy(deepcopy=True)"
         )
+    if isinstance(holder, fd.Cofunction):
+        if isinstance(value, fd.Cofunction) and value.function_space() == holder.function_space():
+            return
+        raise ProblemError(f"{owner}: data for a Cofunction must be Cofunctions in its space")
     if isinstance(value, fd.Function) and isinstance(holder, fd.Function):
         fits = value.function_space() == holder.function_space()
     elif isinstance(value, fd.Constant):
@@ -103,8 +110,10 @@ class Cases:
         if not isinstance(self.data, Mapping) or not self.data:
             raise ProblemError("Cases: data must be a dict such as {load: [f_1, f_2, ...]}")
         for holder, values in self.data.items():
-            if not isinstance(holder, fd.Function | fd.Constant):
-                raise ProblemError("Cases: each key of data must be a Function or Constant")
+            if not isinstance(holder, Holder):
+                raise ProblemError(
+                    "Cases: each key of data must be a Function, Cofunction or Constant"
+                )
             if not is_listed(values) or not len(values) or len(values) != self.count:
                 raise ProblemError("Cases: each key of data needs a list, all of the same length")
             for value in values:

@@ -48,7 +48,8 @@ def nodes(thing: Symbolic) -> Iterator[Expr]:
 
 def direct_nodes(expression: Expr) -> Iterator[Expr]:
     """``nodes``, without what only stands inside ``interpolate(...)``."""
-    seen, pending = set(), [expression]
+    seen = set()
+    pending = [expression]
     while pending:
         if (node := pending.pop()) not in seen:
             seen.add(node)

@@ -21,7 +21,8 @@ def split_loads(pde: ufl.BaseForm) -> tuple[ufl.Form, list[Load]]:
     """The integrals of an equation, and its Cofunction terms."""
     if not isinstance(pde, ufl.FormSum):
         return pde, []
-    form, loads = ufl.Form([]), []
+    form = ufl.Form([])
+    loads = []
     for weight, term in zip(pde.weights(), pde.components(), strict=True):
         if isinstance(term, fd.Cofunction):
             loads.append(Load(ufl.as_ufl(weight), term))

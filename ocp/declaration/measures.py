@@ -59,7 +59,8 @@ def resolve_tag(mesh: fd.MeshGeometry, kind: str, tag: Any, argument: str) -> An
         (kind, tag) not in names_of(mesh) and (tag not in ("top", "bottom") or mesh.extruded)
     ):
         return tag
-    names, present = names_of(mesh), upstream.tags_present(mesh, kind)
+    names = names_of(mesh)
+    present = upstream.tags_present(mesh, kind)
     number = tag if isinstance(tag, Integral) else names.get((kind, tag))
     if number in present:
         return number
@@ -73,7 +74,8 @@ def resolve_tag(mesh: fd.MeshGeometry, kind: str, tag: Any, argument: str) -> An
 
 
 def _resolved(mesh: fd.MeshGeometry, term: ufl.Measure | ufl.Integral, argument: str) -> Region:
-    integral_type, tag = term.integral_type(), term.subdomain_id()
+    integral_type = term.integral_type()
+    tag = term.subdomain_id()
     valid = EXTRUDED if mesh.extruded else PLAIN
     if integral_type not in valid:
         raise ProblemError(

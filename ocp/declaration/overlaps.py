@@ -23,11 +23,13 @@ def split_overlaps(groups: Mapping[int, Members]) -> list[Members]:
     """The sets of members that are in the same groups, for the groups that overlap another."""
     everything = np.concatenate([np.zeros(0, int), *groups.values()])
     shared = np.bincount(everything) > 1
-    part, count = np.zeros(len(shared), int), 1
+    part = np.zeros(len(shared), int)
+    count = 1
     for members in groups.values():
         if shared[members].any():
             before, within = np.unique(part[members], return_inverse=True)
-            part[members], count = count + within, count + len(before)
+            part[members] = count + within
+            count = count + len(before)
     order = np.flatnonzero(part)[np.argsort(part[part > 0], kind="stable")]
     return np.split(order, np.flatnonzero(np.diff(part[order])) + 1) if len(order) else []
 
@@ -56,7 +58,8 @@ def disjoint_tags(mesh: fd.MeshGeometry, kind: str, tag: int) -> tuple[int, ...]
     parts = {part: marked(mesh, kind, part) for part in sorted(part_tags(mesh, kind))}
     if not parts:
         return (tag,)
-    whole, inside = marked(mesh, kind, tag), np.zeros(mesh.topology_dm.getChart()[1], bool)
+    whole = marked(mesh, kind, tag)
+    inside = np.zeros(mesh.topology_dm.getChart()[1], bool)
     inside[whole] = True
     found = sorted(set(mesh.comm.allreduce([p for p in parts if inside[parts[p]].any()])))
     members = np.sort(np.concatenate([whole[:0], *(parts[part] for part in found)]))

@@ -82,7 +82,8 @@ def _chosen(
 ) -> dict[Any, Choice]:
     """The choices for the tags that the integral covers; none if it is not in the block."""
     key = _key(block, integral.ufl_domain(), integral.integral_type(), integral.metadata())
-    own, tags = choices.get(key, {}), integral.subdomain_id()
+    own = choices.get(key, {})
+    tags = integral.subdomain_id()
     if tags == "everywhere":
         return own if "otherwise" in own else {}
     return {tag: own[tag] for tag in (tags if isinstance(tags, tuple) else [tags]) if tag in own}
@@ -91,7 +92,8 @@ def _chosen(
 def _fixed(integral: ufl.Integral, fields: dict[int, dict[Any, Choice]]) -> Iterator[ufl.Integral]:
     """One integral if one rule does for all its fields and tags, and else one for each."""
     choices = [choice for own in fields.values() for choice in own.values()]
-    rules, integrand = {choice.rule for choice in choices}, integral.integrand()
+    rules = {choice.rule for choice in choices}
+    integrand = integral.integrand()
     if len(rules) > 1 and all(choice.exact for choice in choices) and _is_polynomial(integral):
         rules = {max(min(choice.rule for choice in own.values()) for own in fields.values())}
     if len(rules) == 1:

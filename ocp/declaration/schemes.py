@@ -53,7 +53,8 @@ class Rewrite:
         return ufl.replace(thing, mapping) if mapping else thing
 
     def _difference(self, stored: Expr) -> Expr:
-        time, state = self.time, self.state
+        time = self.time
+        state = self.state
         varying = [f for f in (state, *self.controls) if depends(stored, [f])]
         if not varying:
             raise ProblemError(
@@ -77,7 +78,8 @@ class Rewrite:
 
 def _components(node: Expr, function: fd.Function) -> Iterator[int | slice]:
     """The indices along the first axis of ``function`` that an expression reads."""
-    seen, pending = set(), [node]
+    seen = set()
+    pending = [node]
     while pending:
         if (node := pending.pop()) in seen:
             continue

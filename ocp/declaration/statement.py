@@ -109,7 +109,8 @@ class Statement:
     @cached_property
     def objective(self) -> Cost:
         """``cost`` and ``final_cost``, in the forms of one step."""
-        cost, rewrite = as_cost(self.cost), self._rewrite
+        cost = as_cost(self.cost)
+        rewrite = self._rewrite
         if rewrite is None:
             return cost
         instants = list(cost.instants)

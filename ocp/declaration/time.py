@@ -70,7 +70,8 @@ class Time:
             if end is not None or steps is not None:
                 raise ProblemError("Time: give either times, or end and steps")
             times = _checked_times(times)
-            end, steps = times[-1], len(times) - 1
+            end = times[-1]
+            steps = len(times) - 1
         if not isinstance(end, Real) or not 0 < float(end) < math.inf:
             raise ProblemError(f"Time: end must be a positive number, not {end!r}")
         if not isinstance(steps, Integral) or steps is True or int(steps) < 1:
@@ -145,7 +146,7 @@ class Time:
     def check_data(self) -> None:
         """The lists may change between solves, so each solve repeats this."""
         for holder, values in (self.data or {}).items():
-            if holder is self.t or not isinstance(holder, fd.Function | fd.Constant):
+            if holder is self.t or not isinstance(holder, Holder):
                 raise ProblemError("Time: each key of data must be a Function or Constant, not t")
             self.check_length("Time", values)
             for value in values:

@@ -6,14 +6,13 @@ import math
 from collections.abc import Iterator
 from numbers import Real
 
-import firedrake as fd
 import ufl
 
 from ..errors import ProblemError
 from .boundary import value_of
 from .constraints import IntegralBounds
 from .cost import as_cost
-from .data import Cases, is_one_value, shares_values
+from .data import Cases, Holder, is_one_value, shares_values
 from .elements import is_nodal
 from .expressions import Symbolic, depends, has_argument, has_operator, is_affine, mesh_of
 from .loads import split_loads
@@ -105,7 +104,9 @@ def _check_rates(problem: Statement) -> None:
 
 def check_listed_data(problem: Statement) -> None:
     """The data of steps and cases may change between solves, so each solve repeats this."""
-    time, cases, holders = problem.time, problem.cases, problem.holders
+    time = problem.time
+    cases = problem.cases
+    holders = problem.holders
     values = [value for own in ((time and time.data) or {}).values() for value in _stored(own)]
     if time is not None:
         time.check_data()
@@ -129,7 +130,7 @@ def check_listed_data(problem: Statement) -> None:
                 "forms on a fixed mesh, in terms of a displacement"
             )
     for value in values:
-        if isinstance(value, fd.Function | fd.Constant) and any(
+        if isinstance(value, Holder) and any(
             shares_values(value, changing) for changing in (*problem.unknowns, *holders)
         ):
             raise ProblemError(
@@ -144,7 +145,8 @@ def _stored(values: object) -> list[object]:
 
 
 def _check_initial(problem: Statement) -> None:
-    initial, state = problem.initial, problem.state
+    initial = problem.initial
+    state = problem.state
     if initial is None:
         return
     if not has_rate(problem.equation):
@@ -164,7 +166,8 @@ def _check_initial(problem: Statement) -> None:
     for control in problem.controls:
         if depends(initial, [control]) and not problem.is_steady(control):
             raise ProblemError(f"initial holds the control {control.name()}; list it in steady")
-    controlled, zero = depends(initial, problem.controls), isinstance(initial, Real) and not initial
+    controlled = depends(initial, problem.controls)
+    zero = isinstance(initial, Real) and not initial
     shape = getattr(initial, "ufl_shape", ())
     spread = not shape and (zero or (is_nodal(state.function_space()) and not controlled))
     if shape != state.ufl_shape and not spread:
@@ -175,4 +178,6 @@ def _check_initial(problem: Statement) -> None:
     if has_argument(initial):
         raise ProblemError("initial cannot hold a test or trial function")
     if controlled and (has_operator(initial) or not is_affine(initial, problem.controls)):
-        raise ProblemError("initial must be data, or linear in the steady controls")
+        raise ProblemError(
+            "initial must be data, or linear in the steady controls, without interpolate(...)"
+        )

@@ -28,13 +28,16 @@ class _Condition:
     """``g`` is a function of the controls' components ``a``, which ``Eₐ`` takes to its nodes."""
 
     def __init__(self, assembler: Assembler, dirichlet: Dirichlet, number: int) -> None:
-        problem, self._ranks = dirichlet.problem, assembler.ranks
-        bc, space = problem.bcs[number], problem.state.function_space()
+        problem = dirichlet.problem
+        self._ranks = assembler.ranks
+        bc = problem.bcs[number]
+        space = problem.state.function_space()
         self._space = subspace(space, boundary_path(bc))
         own = entries(space, boundary_path(bc))
         self._nodes = np.flatnonzero(dirichlet.owner[own] == number)
         self._rows = Sparse.selection(self._ranks, own[self._nodes], dirichlet.owner.size)
-        value, shape = value_of(bc), self._space.value_shape
+        value = value_of(bc)
+        shape = self._space.value_shape
         ones = ufl.as_tensor(np.ones(shape).tolist()) if shape else 1
         components = [
             (u, unit) for u in problem.controls if depends(value, [u]) for unit in directions(u)

@@ -56,7 +56,8 @@ class Calculus:
         return ufl.replace(form, {operator: self._stand_ins[operator] for operator in operators})
 
     def _stand_in(self, operator: ufl.Interpolate) -> fd.Function:
-        assembler, (operand,) = self.assembler, operator.ufl_operands
+        assembler = self.assembler
+        (operand,) = operator.ufl_operands
         w = fd.Function(operator.ufl_function_space())
         variables = [f for f in self._images if depends(operand, [f])]
         maps = {f: interpolation_matrix(assembler, operator, f) for f in variables}

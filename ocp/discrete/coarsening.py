@@ -51,7 +51,8 @@ class _Mover(DAGTraverser):
 
     def __init__(self, mesh: fd.MeshGeometry, functions: dict[fd.Function, fd.Function]) -> None:
         super().__init__()
-        self.mesh, self.functions = mesh, functions
+        self.mesh = mesh
+        self.functions = functions
 
     def process(self, node: ufl.classes.Expr) -> ufl.classes.Expr:
         if isinstance(node, fd.Function):
@@ -123,7 +124,8 @@ def can_coarsen(problem: Statement) -> bool:
     if any(f is not holder and shares_values(f, holder) for f in functions for holder in holders):
         return False  # a part's twin would not share the values of the whole's
     # If only this level's coordinates were moved, the coarser mesh is another domain.
-    ranks, coarse = Ranks(mesh.comm), read(parent.coordinates)
+    ranks = Ranks(mesh.comm)
+    coarse = read(parent.coordinates)
     if mesh.coordinates.ufl_element() != parent.coordinates.ufl_element():
         return False
     if upstream.is_discontinuous(mesh.coordinates.function_space()):
@@ -148,7 +150,8 @@ class Coarsened:
                 twins[f] = fd.Function(space_on(mesh, f.function_space()), name=f.name())
         self.update()
         move = _Mover(mesh, twins).move
-        state, cost = twins[fine.state], as_cost(fine.cost)
+        state = twins[fine.state]
+        cost = as_cost(fine.cost)
         self._stride = _stride(fine)
 
         def piece(function: fd.Function) -> fd.Function:

@@ -182,7 +182,9 @@ class ControlBounds:
 
         Where two constraints give the same bound, the first takes its multiplier.
         """
-        lower, upper, shares = lower.copy(), upper.copy(), {}
+        lower = lower.copy()
+        upper = upper.copy()
+        shares = {}
         for constraint in self.constraints:
             own = self._entries(constraint)
             a, b = self._intervals[constraint]

@@ -135,7 +135,8 @@ def by_fields(value: ufl.classes.Expr, space: Space) -> list[tuple[ufl.classes.E
     """Each field's share of an expression, and its space. A scalar serves for all of them."""
     if not is_mixed(space):
         return [(value, space)]
-    starts, parts = np.cumsum([0, *(part.value_size for part in space)]), []
+    starts = np.cumsum([0, *(part.value_size for part in space)])
+    parts = []
     for part, start in zip(space, starts, strict=False):
         own = value
         if value.ufl_shape:

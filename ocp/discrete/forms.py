@@ -44,7 +44,8 @@ def derivative(form: ufl.Form, function: fd.Function, direction: Expr | None = N
         return EMPTY
     arity = len(form.arguments())
     if direction is None:
-        direction, arity = fd.Argument(standalone(function.function_space()), arity), arity + 1
+        direction = fd.Argument(standalone(function.function_space()), arity)
+        arity = arity + 1
     result = expand_derivatives(ufl.derivative(form, function, direction))
     return EMPTY if result.empty() or len(result.arguments()) < arity else result
 
@@ -112,7 +113,8 @@ def magnitudes(form: ufl.Form) -> ufl.Form:
 def mass_factor(form: ufl.Form) -> Expr | None:
     """The spatially constant ``c`` if a bilinear form is exactly ``c u v dx``, and else None."""
     test, trial = arguments = form.arguments()
-    space, mesh = test.function_space(), test.function_space().mesh()
+    space = test.function_space()
+    mesh = test.function_space().mesh()
     if space != trial.function_space() or space.value_shape or not is_lagrange(space):
         return None
     if form.ufl_domains() != (mesh,) or not mesh.is_piecewise_linear_simplex_domain():

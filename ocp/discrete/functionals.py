@@ -28,7 +28,8 @@ class Composition:
     def __init__(self, calculus: Calculus, functional: Functional) -> None:
         self._assembler = assembler = calculus.assembler
         self.integrals: list[ufl.Form] = []
-        arguments, varying = [], []
+        arguments = []
+        varying = []
         for form in map(calculus.prepared, functional.integrals):
             integral = assembler.scalar(form)
             arguments.append(ufl.variable(self._constant(integral)))

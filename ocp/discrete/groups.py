@@ -56,19 +56,18 @@ class Fingerprint:
 
     @staticmethod
     def of(mesh: fd.MeshGeometry) -> Fingerprint:
-        ranks, space, cells = (
-            Ranks(mesh.comm),
-            mesh.coordinates.function_space(),
-            mesh.cell_set.size,
-        )
+        ranks = Ranks(mesh.comm)
+        space = mesh.coordinates.function_space()
+        cells = mesh.cell_set.size
         x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
         low, high = np.array([(ranks.min(column), ranks.max(column)) for column in x.T]).T
-        # Any rough function of a cell's centre will do; this one has no symmetry or period.
+        # Any erratic function of a cell's centre will do; this one has no symmetry or period.
         phase = ((x - low) / (high - low).max()) @ (41.3, 67.7, 29.1)[: len(low)]
         phase = phase[space.cell_node_list[:cells]].mean(axis=1)
         weights = np.ones(cells), np.cos(phase + phase**2 / 100)
 
-        closure, points = mesh.cell_closure[:cells], mesh.topology_dm.getChart()[1]
+        closure = mesh.cell_closure[:cells]
+        points = mesh.topology_dm.getChart()[1]
         sums = {("mesh", 0): np.array([ranks.sum(weight) for weight in weights])}
         facets = closure[:, -1 - mesh.ufl_cell().num_facets : -1]
         for kind, parts in (("cell", closure[:, -1:]), ("facet", facets)):

@@ -28,7 +28,8 @@ def linear_map(
 
     The ``options`` are those of Firedrake's ``interpolate``.
     """
-    ranks, space = assembler.ranks, standalone(source.function_space())
+    ranks = assembler.ranks
+    space = standalone(source.function_space())
     zero = Matrix(ranks, (size(target), size(space)))
     if not depends(expression, [source]):
         return assembler.piece(lambda: zero, ())
@@ -94,13 +95,15 @@ def _by_cells(ranks: Ranks, linear: Expr, target: Space) -> Sparse:
 
     So this interpolates in each cell by itself, and asks Firedrake which cell each node takes.
     """
-    element, mesh = target.ufl_element(), target.mesh()
+    element = target.ufl_element()
+    mesh = target.mesh()
     if mesh.ufl_cell() == ufl.hexahedron:  # which has no broken elements
         variant = "equispaced" if element.variant() == "equispaced" else "gll"
         broken = fd.FunctionSpace(mesh, element.reconstruct(family="DQ", variant=variant))
     else:
         broken = fd.FunctionSpace(mesh, BrokenElement(element))
-    first, rows = ranks.offsets(size(broken))[ranks.comm.rank], size(target)
+    first = ranks.offsets(size(broken))[ranks.comm.rank]
+    rows = size(target)
     numbers = write(fd.Function(broken), first + np.arange(size(broken), dtype=float))
     taken = np.rint(read(fd.Function(target).interpolate(numbers)))
     csr = np.arange(rows + 1), taken, np.ones(rows)

@@ -38,7 +38,8 @@ class Loads:
                 self.lagrangian += weight * pairing / upstream.assemble(1 * measure) * measure
 
     def _pairing(self, adjoint: fd.Function, cofunction: fd.Cofunction) -> fd.Constant:
-        pairing, dot = fd.Constant(0.0), self._assembler.ranks.dot
+        pairing = fd.Constant(0.0)
+        dot = self._assembler.ranks.dot
         self._assembler.define(
             pairing,
             lambda: pairing.assign(dot(read(adjoint), read(cofunction))),
@@ -66,7 +67,8 @@ class Loads:
         )
 
     def _jacobian(self, control: fd.Function) -> Piece[Matrix]:
-        assembler, ranks = self._assembler, self._assembler.ranks
+        assembler = self._assembler
+        ranks = self._assembler.ranks
         scaled = [load for load in self._loads if depends(load.weight, [control])]
         if not scaled:
             shape = read(self._loads[0].cofunction).size, size(control.function_space())

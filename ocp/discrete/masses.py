@@ -52,11 +52,9 @@ def nodal_weights(space: Space, measures: Sequence[ufl.Measure]) -> Array:
 
 
 def _weights(space: Space, measure: ufl.Measure) -> Array:
-    ranks, element, cells = (
-        Ranks(space.comm),
-        space.ufl_element(),
-        measure.integral_type() == "cell",
-    )
+    ranks = Ranks(space.comm)
+    element = space.ufl_element()
+    cells = measure.integral_type() == "cell"
     if not is_nodal(space):
         weights = _mass_diagonal(space, measure)
     else:

@@ -113,7 +113,8 @@ class Model:
 
     def _group_fields(self) -> None:
         """The slices of the state and of the controls that norms and scales treat as one."""
-        layout, stacking = self.layout, self.stacking
+        layout = self.layout
+        stacking = self.stacking
         self.spans = [
             layout.y,
             *(_stretched(s, 1, layout.states) for s in stacking.spans),
@@ -144,7 +145,9 @@ class Model:
         return self.chain.by_controls(self.chain.sweeps.matrix(self._dirichlet.lift, ones))
 
     def _differentiate(self) -> None:
-        problem, chain, pde = self.problem, self.chain, self.pde
+        problem = self.problem
+        chain = self.chain
+        pde = self.pde
         shares = problem.cases.shares if problem.cases else np.ones(1)
         self._cost = cost = Total(chain, problem.objective, shares)
         second = cost.second_derivatives(pde.lagrangian()) + pde.second_derivatives()
@@ -170,7 +173,8 @@ class Model:
 
     def refresh(self) -> None:
         """Take in the present values of all data, and check them."""
-        problem, sweeps = self.problem, self.chain.sweeps
+        problem = self.problem
+        sweeps = self.chain.sweeps
         self._kept = self._curved = None
         self.peaks[:] = 0
         sweeps.poll()
@@ -195,10 +199,12 @@ class Model:
             self.move(np.concatenate([read(function) for function in self.functions]))
 
     def _check_kernel(self) -> None:
-        kernel, layout = self.kernel, self.layout
+        kernel = self.kernel
+        layout = self.layout
         z = self.with_control(self.ranks.random(layout.size), self.box.clip(self.read()[layout.u]))
         self.move(z)
-        null, slope = kernel.probe(kernel.right), self._cost.gradient()[layout.y]
+        null = kernel.probe(kernel.right)
+        slope = self._cost.gradient()[layout.y]
         kernel.require_unseen(lambda x: self.ranks.dot(slope, x), null, "the cost depends on it")
         for constraint in self.constraints:
             constraint.values(z)
@@ -251,7 +257,8 @@ class Model:
 
     def iterate_of(self, start: Array) -> Array:
         """``start`` in every column."""
-        stacking, step = self.stacking, self.stacking.step_layout
+        stacking = self.stacking
+        step = self.stacking.step_layout
         if stacking.stationary:
             return start
         controls = stacking.constant_controls(start[step.u])
@@ -263,15 +270,18 @@ class Model:
 
     def orthogonal(self, z: Array) -> Array:
         """``z`` as the user sees it: without parts in the null spaces."""
-        kernel, layout = self.kernel, self.layout
+        kernel = self.kernel
+        layout = self.layout
         if not kernel.right:
             return z
-        y, p = kernel.without(kernel.right, z[layout.y]), kernel.without(kernel.left, z[layout.p])
+        y = kernel.without(kernel.right, z[layout.y])
+        p = kernel.without(kernel.left, z[layout.p])
         return layout.join(y, z[layout.u], p)
 
     def fields(self, z: Array) -> list[views.Field]:
         """The state, the controls and the adjoint, as a result has them."""
-        y, p = self.layout.y, self.layout.p
+        y = self.layout.y
+        p = self.layout.p
         z = self.orthogonal(z)
         if self._dirichlet.nonlinear:  # there the adjoint is zero, as at any Dirichlet node
             rest = ~self.pde.rows.mask.repeat(self.stacking.columns)
@@ -294,7 +304,8 @@ class Model:
 
     def with_control(self, z: Array, u: Array) -> Array:
         """A copy of ``z`` with the control ``u``, and with the boundary values that go with it."""
-        layout, structure = self.layout, self.structure
+        layout = self.layout
+        structure = self.structure
         y = np.where(structure.dirichlet, self._boundary_values + structure.lift @ u, z[layout.y])
         p = np.where(structure.dirichlet, 0.0, z[layout.p])
         return layout.join(structure.orthogonal(y), u, structure.orthogonal(p, transpose=True))
@@ -303,7 +314,8 @@ class Model:
         """``z`` with a better start for Newton's method, and whether that solves the equation."""
         if self.affine or self.stacking.stationary:
             return z, False
-        layout, guess = self.layout, self.with_control(z, z[self.layout.u])
+        layout = self.layout
+        guess = self.with_control(z, z[self.layout.u])
         y, solved = march(self.chain, self.pde, self._step_structure, guess)
         # Marching leaves out a row for each null vector, where the model projects them off.
         return layout.join(y, z[layout.u], z[layout.p]), solved and not self.kernel.left
@@ -361,7 +373,9 @@ class Model:
             self._kept = self._curved = None  # the new matrices need their memory
             cost, c = self.evaluate(z)
             gradient = self._cost.gradient()
-        A, B, p = self.pde.A(), self.pde.B(), z[layout.p]
+        A = self.pde.A()
+        B = self.pde.B()
+        p = z[layout.p]
         Ay, Bu = A @ z[layout.y], B @ z[layout.u]
         residual = layout.join(gradient[layout.y], gradient[layout.u], c)
         A.add_product(p, residual[layout.y], transpose=True)

@@ -39,7 +39,8 @@ def null_functions(problem: Statement) -> list[fd.Function]:
 
 def bases(problem: Statement) -> tuple[list[Array], list[Array]]:
     """Orthonormal bases of the declared kernels of the state operator and of its transpose."""
-    space, ranks = problem.state.function_space(), Ranks(problem.mesh.comm)
+    space = problem.state.function_space()
+    ranks = Ranks(problem.mesh.comm)
     right = ranks.orthonormal(null_vectors(problem.nullspace, space))
     if problem.transpose_nullspace is None:
         return right, right
@@ -67,7 +68,8 @@ def rigid_modes(space: Space) -> list[Array]:
     dimension = space.mesh().geometric_dimension
     if space.value_shape != (dimension,) or dimension == 1 or not is_lagrange(space):
         return []
-    units, x = constants(space), positions(space).T
+    units = constants(space)
+    x = positions(space).T
     pairs = [(i, j) for i in range(dimension) for j in range(i)]
     return units + [units[i] * x[j] - units[j] * x[i] for i, j in pairs]
 

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 
 from ..declaration.boundary import value_of
-from ..declaration.data import is_listed
+from ..declaration.data import Holder, is_listed
 from ..declaration.expressions import depends, mesh_of, nodes
 from ..declaration.quadrature import compiler_parameters
 from ..declaration.statement import Statement
@@ -44,6 +44,6 @@ def data_checksums(problem: Statement) -> list[object]:
 
 
 def _fingerprint(value: Any) -> object:
-    if isinstance(value, fd.Function | fd.Constant):
+    if isinstance(value, Holder):
         return checksum(value)
     return list(map(_fingerprint, value)) if is_listed(value) else float(value)

@@ -82,7 +82,8 @@ class Reference:
 
     def residual(self, z: Array) -> Array:
         """All rows of the equation, weighted so that the Lagrangian is ``cost + p · residual``."""
-        assemble, loads = assembler(self.problem.equation), self.problem.loads
+        assemble = assembler(self.problem.equation)
+        loads = self.problem.loads
         rows = self.columns(z, lambda: view(assemble()) + (load_vector(loads) if loads else 0.0))
         if self.model.ranks.any(own := self.model.pde.rows.mask):
             misfit = self.columns(z, partial(plain.boundary_misfit, self.problem))
@@ -138,7 +139,8 @@ class Reference:
         return side(getattr(constraint, "lower", None), -np.inf), side(constraint.upper, np.inf)
 
     def _nodal(self, z: Array, constraint: Bounds) -> Constrained:
-        problem, space = self.problem, bounded_space(self.problem, constraint)
+        problem = self.problem
+        space = bounded_space(self.problem, constraint)
         root, path = problem.bounded(constraint) or (problem.state, ())
         own = entries(root.function_space(), path) if path else slice(None)
 

@@ -25,7 +25,8 @@ def structures(
     chain: Chain, dirichlet: Dirichlet, equation: ufl.Form, lift: Matrix
 ) -> tuple[Structure, Structure]:
     """That of one column, and that of all."""
-    problem, solver = chain.problem, None
+    problem = chain.problem
+    solver = None
     if problem.state_parameters:
         own = StateSolver(problem, equation, problem.rate)
         solver = chain.step.piece(own.here, own.sources)
@@ -65,7 +66,8 @@ def _step_structure(
 def _whole_structure(
     chain: Chain, step: Structure, lift: Matrix, solver: Piece[SolverMaker] | None
 ) -> Structure:
-    problem, stacking = chain.problem, chain.stacking
+    problem = chain.problem
+    stacking = chain.stacking
     if stacking.stationary:
         return step
     steady = [problem.time is None or problem.is_steady(u) for u in problem.controls]

@@ -29,7 +29,9 @@ def support(
     ``lifted`` marks the entries that move a boundary value, and ``interpolated`` those that
     ``interpolate(...)`` reads.
     """
-    mesh, space, ranks = mesh_of(control), control.function_space(), Ranks(problem.mesh.comm)
+    mesh = mesh_of(control)
+    space = control.function_space()
+    ranks = Ranks(problem.mesh.comm)
     integrals = _integrals_with(problem, control)
     found = dict.fromkeys(_region(integral, mesh) for integral in integrals)
     regions = [r for r in found if r[1] == "everywhere" or (r[0], "everywhere") not in found]
@@ -99,7 +101,8 @@ def _differentiated_on_facets(
 
     Each such integral is differentiated where the control and the test function are random.
     """
-    ranks, seen = Ranks(control.comm), np.zeros(candidates.size, bool)
+    ranks = Ranks(control.comm)
+    seen = np.zeros(candidates.size, bool)
     if is_real(control) or not ranks.any(candidates):
         return seen
     for integral in integrals:

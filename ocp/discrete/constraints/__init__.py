@@ -28,7 +28,8 @@ __all__ = [
 
 def discretised(chain: Chain, box: ControlBounds) -> list[DiscreteConstraint]:
     """The problem's constraints, but for those in ``box``."""
-    problem, found = chain.problem, list[DiscreteConstraint]()
+    problem = chain.problem
+    found = list[DiscreteConstraint]()
     for constraint in problem.constraints:
         if constraint in box.constraints:
             continue

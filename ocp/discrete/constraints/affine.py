@@ -47,7 +47,8 @@ class AffineConstraint(PointwiseConstraint):
 
     def _jacobian(self, blocks: dict[Variable, Piece[Matrix]], part: str) -> Piece[Matrix]:
         """Its rows have the components of each point and column side by side."""
-        chain, columns = self.chain, self.chain.stacking.columns
+        chain = self.chain
+        columns = self.chain.stacking.columns
         count = int(np.prod(self._shape))
         matrix = chain.jacobian(blocks, np.ones(columns), part, count // columns)
         if columns == 1 or not self._width:
@@ -93,12 +94,12 @@ class AffineConstraint(PointwiseConstraint):
         return self._apply_transpose(*self._magnitudes(), gamma * sizes)
 
     def curvature(self, stiffness: Callable[[Array], Array]) -> Curvature:
-        D, Gy, Gu = self._pointwise(stiffness), self._Gy(), self._Gu()
-        Dyy, Dyu, Duu = (
-            D.projected(Gy),
-            Gy.T @ (D @ Gu) if not Gu.is_zero else None,
-            D.projected(Gu),
-        )
+        D = self._pointwise(stiffness)
+        Gy = self._Gy()
+        Gu = self._Gu()
+        Dyy = D.projected(Gy)
+        Dyu = Gy.T @ (D @ Gu) if not Gu.is_zero else None
+        Duu = D.projected(Gu)
         couples_nodes = any(isinstance(block, Sparse) for block in (Dyy, Dyu, Duu))
         return Curvature(Dyy, direct=couples_nodes, Dyu=Dyu, Duu=Duu)
 
@@ -112,7 +113,8 @@ class ExpressionConstraint(AffineConstraint):
         self._offset, self.lower, self.upper = self._in_all_columns(self._step_data)
 
     def _step_data(self) -> list[Array]:
-        points, region = self.points, self.step_weights > 0
+        points = self.points
+        region = self.step_weights > 0
         sides = interval_at(self.declaration, self.ranks, points.values, region, points.place)
         return [self._step_offset(), *sides]
 

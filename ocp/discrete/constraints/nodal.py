@@ -50,7 +50,8 @@ class NodalConstraint(PointwiseConstraint):
 
     def check_dirichlet(self, given: Array, values: Array) -> None:
         """``values`` at the state entries ``given`` must respect the bounds."""
-        given, values = given[self.entries], values[self.entries]
+        given = given[self.entries]
+        values = values[self.entries]
         excess = np.abs(self.excess(values)) * given
         bounds = np.concatenate([self.lower, self.upper])
         if self.ranks.max(excess) > CROSSING * terms_of(self.ranks, bounds, values[given]):

@@ -70,7 +70,8 @@ class QuadraturePoints(Points):
     """Values are integrals against the points' own basis functions, divided by the weights."""
 
     def __init__(self, expression: Expr, measures: Sequence[ufl.Measure], name: str) -> None:
-        kinds, mesh = {m.integral_type() for m in measures}, measures[0].ufl_domain()
+        kinds = {m.integral_type() for m in measures}
+        mesh = measures[0].ufl_domain()
         if kinds not in ({"cell"}, {"exterior_facet"}):
             raise ProblemError(
                 f"{name} holds at quadrature points, so where must be cells (dx) or, on a mesh "
@@ -122,7 +123,8 @@ class QuadraturePoints(Points):
         if not expression.ufl_shape:
             return expression, self.space
         components = [expression[i] for i in np.ndindex(expression.ufl_shape)]
-        mesh, element = self.space.mesh(), self.space.ufl_element()
+        mesh = self.space.mesh()
+        element = self.space.ufl_element()
         return ufl.as_vector(components), fd.VectorFunctionSpace(mesh, element, dim=len(components))
 
     def values(self, expression: Expr | float) -> Array:
@@ -157,8 +159,10 @@ def points_of(
 
     With no ``where``, a constraint holds where its controls act, if they agree on that.
     """
-    expression, name = problem.expression(constraint), str(constraint)
-    mesh, rates = problem.mesh_for(constraint), placeholders_in(expression)
+    expression = problem.expression(constraint)
+    name = str(constraint)
+    mesh = problem.mesh_for(constraint)
+    rates = placeholders_in(expression)
     measures = resolve_region(mesh, constraint.where, name)
     held = inputs(expression) | {rate.stands_for[0] for rate in rates}
     own = [

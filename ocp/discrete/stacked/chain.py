@@ -71,7 +71,9 @@ class Chain:
         self.variables = [self.state, self.controls, *self.placeholders]
 
     def _variable(self, placeholder: fd.Function) -> Variable:
-        stacking, scheme, whole = self.stacking, self.stacking.scheme, self.whole
+        stacking = self.stacking
+        scheme = self.stacking.scheme
+        whole = self.whole
         function, lag = placeholder.stands_for
         if function is not self.problem.state:
             number = [control is function for control in self.problem.controls].index(True)
@@ -86,7 +88,9 @@ class Chain:
 
     def _initial_derivative(self) -> Piece[list[Matrix]] | None:
         """For each column, the derivative of its case's initial state by the controls."""
-        problem, step, clock = self.problem, self.step, self.clock
+        problem = self.problem
+        step = self.step
+        clock = self.clock
         if not depends(problem.initial, problem.controls):
             return None
         fields = by_fields(problem.initial, standalone(problem.state.function_space()))
@@ -116,7 +120,8 @@ class Chain:
 
     def histories(self, z: Array) -> list[Array]:
         """The state, each control and the adjoint, with the columns that each has."""
-        layout, columns = self.layout, self.stacking.columns
+        layout = self.layout
+        columns = self.stacking.columns
         controls = self.stacking.control_histories(z[layout.u])
         return [z[layout.y].reshape(-1, columns), *controls, z[layout.p].reshape(-1, columns)]
 
@@ -132,7 +137,8 @@ class Chain:
 
     def move(self, z: Array) -> None:
         """Let the pieces be those at ``z``."""
-        layout, columns = self.layout, self.stacking.columns
+        layout = self.layout
+        columns = self.stacking.columns
         histories = dict(
             zip((*self.problem.unknowns, self.adjoint), self.histories(z), strict=True)
         )

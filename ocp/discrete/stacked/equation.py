@@ -24,8 +24,11 @@ class Equation:
 
     def __init__(self, chain: Chain, dirichlet: Dirichlet) -> None:
         self._chain = chain
-        problem, step, calculus = chain.problem, chain.step, chain.calculus
-        weights, states = chain.stacking.weights, chain.stacking.step_layout.states
+        problem = chain.problem
+        step = chain.step
+        calculus = chain.calculus
+        weights = chain.stacking.weights
+        states = chain.stacking.step_layout.states
         self.rows = BoundaryRows(step, dirichlet, chain.adjoint)
         self._loads = Loads(step, problem, self.rows.adjoint)
         form = forms.unrestricted(calculus.prepared(problem.equation))
@@ -70,11 +73,13 @@ class Equation:
         return block
 
     def _state_operator(self) -> Matrix:
-        chain, stacking = self._chain, self._chain.stacking
+        chain = self._chain
+        stacking = self._chain.stacking
         if stacking.stationary:
             return self.step_jacobians[chain.state]()
         K = chain.sweeps.blocks(self.step_jacobians[chain.state])
-        M, further = [Matrix(chain.ranks, K[0].shape)] * len(K), []
+        M = [Matrix(chain.ranks, K[0].shape)] * len(K)
+        further = []
         for variable, piece in self.step_jacobians.items():
             if variable.stencil and variable.functions[0].stands_for[1] == RATE:
                 M = chain.sweeps.blocks(piece)
@@ -91,5 +96,6 @@ class Equation:
 
     def second_derivatives(self) -> list[Block]:
         """Those that ``lagrangian`` lacks."""
-        controls, weights = self._chain.controls, self._chain.stacking.weights
+        controls = self._chain.controls
+        weights = self._chain.stacking.weights
         return [(controls, controls, piece, weights) for piece in self.rows.second_derivatives()]

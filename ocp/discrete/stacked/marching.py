@@ -66,9 +66,12 @@ def march(chain: Chain, equation: Equation, structure: Structure, z: Array) -> t
     ``structure`` is that of one step. ``z`` has the boundary values, and its states stay from the
     first column on that fails.
     """
-    problem, clock, keep = chain.problem, chain.clock, ~structure.held()
+    problem = chain.problem
+    clock = chain.clock
+    keep = ~structure.held()
     guess, *controls, _ = chain.histories(z)
-    y, initial = guess.T.copy(), chain.initial_states(z)
+    y = guess.T.copy()
+    initial = chain.initial_states(z)
     stencils = {v.functions[0]: v.stencil for v in equation.step_jacobians if v.stencil}
     changed = [*problem.variables, *clock.among(equation.step_residual.sources)]
     try:

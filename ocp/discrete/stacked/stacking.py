@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse
 
+from ...declaration.constraints import IntegralBounds
 from ...declaration.statement import Statement
 from ...errors import ProblemError
 from ...linalg.algebra.matrices import Matrix, Sparse
@@ -25,9 +26,18 @@ def _repeats(problem: Statement) -> list[int]:
     return [1 if problem.is_steady(control) else steps for control in problem.controls]
 
 
+def _dense_vectors(problem: Statement, columns: int) -> int:
+    """How many the Hessian's part of low rank may have, from functions of each step's integrals."""
+    totals = [problem.integral(c) for c in problem.constraints if isinstance(c, IntegralBounds)]
+    functionals = [term for total in (problem.objective, *totals) for term in total.functionals]
+    return columns * sum(len(term.integrals) for term in functionals)
+
+
 def check_room(problem: Statement) -> None:
     """Refuse a problem whose columns cannot all be held, before any of them is."""
-    time, cases, comm = problem.time, problem.cases, problem.mesh.comm
+    time = problem.time
+    cases = problem.cases
+    comm = problem.mesh.comm
     if time is None and cases is None:
         return
     columns = (time.steps if time else 1) * (cases.count if cases else 1)
@@ -39,7 +49,7 @@ def check_room(problem: Statement) -> None:
     counts += [f"{cases.count:,} cases"] if cases else []
     what = f"a problem of {' and '.join(counts)}, with {unknowns:,} unknowns on this mesh,"
     remedy = "Use fewer steps (as order=2 allows) or cases, or a coarser mesh"
-    require(comm, BYTES_PER_UNKNOWN * own, what, remedy)
+    require(comm, (BYTES_PER_UNKNOWN + 8 * _dense_vectors(problem, columns)) * own, what, remedy)
     if unknowns > MOST_UNKNOWNS:
         raise ProblemError(f"{what} has more than PETSc's indices can count. {remedy}")
 
@@ -91,7 +101,9 @@ class Stacking:
 
     def control_rate(self, number: int) -> Matrix:
         """The matrix that gives each column a control's rate, which is zero in the first step."""
-        steps, span, total = self.repeats[number], self.spans[number], self.layout.controls
+        steps = self.repeats[number]
+        span = self.spans[number]
+        total = self.layout.controls
         later = scipy.sparse.eye_array(steps) - scipy.sparse.eye_array(steps, k=-1)
         one = scipy.sparse.diags_array(np.append(0, 1 / self.scheme.lengths[1:])) @ later
         one = scipy.sparse.vstack([one] * self.scheme.cases, "csr")

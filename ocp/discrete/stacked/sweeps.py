@@ -70,7 +70,8 @@ class Sweeps:
     def _versions_of(self, function: fd.Function) -> Array:
         """Numbers that are the same for columns with the same values, on all ranks."""
         if function not in self._versions:
-            history, differs = self._histories[function], np.zeros(self._widths[function], int)
+            history = self._histories[function]
+            differs = np.zeros(self._widths[function], int)
             differs[1 : len(history)] = (history[1:] != history[:-1]).any(axis=1)
             versions = np.cumsum(self.step.ranks.comm.allreduce(differs) > 0)
             self._versions[function] = np.resize(versions, self.stacking.columns)
@@ -85,17 +86,20 @@ class Sweeps:
         """``compute`` at all columns, or at ``columns``. Equal sources give one result."""
         needed = set(sources)
         functions = [f for f in self._histories if f in needed]
-        tracks, data = self.clock.tracks_of(needed), self.clock.among(needed)
+        tracks = self.clock.tracks_of(needed)
+        data = self.clock.among(needed)
         versions = [*map(self._versions_of, functions), *(track.versions for track in tracks)]
         results: dict[tuple[int, ...], T] = {}
-        keys, held = [], np.full(len(versions), -1)
+        keys = []
+        held = np.full(len(versions), -1)
         try:
             with restoring([*functions, *(track.holder for track in tracks)]):
                 for column in range(self.stacking.columns) if columns is None else columns:
                     keys.append(key := tuple(own[column] for own in versions))
                     if key in results:
                         continue
-                    stale, held = held != key, np.array(key)
+                    stale = held != key
+                    held = np.array(key)
                     moved = list(compress(functions, stale))
                     for function in moved:
                         history = self._histories[function]

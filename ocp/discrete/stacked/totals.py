@@ -47,7 +47,8 @@ class Total:
         self.gradient = chain.whole.derived(self._gradient, (own[0] for own in self._slopes))
 
     def _step_weights(self, time: float | None) -> Array:
-        problem, scheme = self._chain.problem, self._chain.stacking.scheme
+        problem = self._chain.problem
+        scheme = self._chain.stacking.scheme
         if time is None or problem.time is None:
             return scheme.step_weights
         return 1.0 * (np.arange(problem.time.steps) == problem.time.step_at(time))
@@ -57,7 +58,8 @@ class Total:
 
     def _gradient(self) -> Array:
         """The entries for the state, then for the controls, then zeros for the adjoint."""
-        chain, gradient = self._chain, np.zeros(self._chain.layout.size)
+        chain = self._chain
+        gradient = np.zeros(self._chain.layout.size)
         for slope, variables, weights in self._slopes:
             columns = chain.sweeps.vectors(slope.compute, slope.sources, weights)
             chain.pull_back(columns, variables, gradient)
@@ -94,7 +96,8 @@ class Total:
         return self._chain.whole.derived(lambda: [t for own in pieces for t in own()], pieces)
 
     def _outer_terms(self, composition: Composition, weights: Array) -> Piece[list[RankOne]]:
-        chain, used = self._chain, np.flatnonzero(weights)
+        chain = self._chain
+        used = np.flatnonzero(weights)
         variables = chain.held_by(composition.form)
         slopes = [chain.step_gradient(form, variables) for form in composition.integrals]
 

@@ -37,14 +37,16 @@ def like_control(
     chain: Chain, number: int, space: Space, values: Array, name: str | None = None
 ) -> fd.Function | Trajectory:
     """A trajectory if the control of this number changes in time, and else a Function."""
-    time, control = chain.problem.time, chain.problem.controls[number]
+    time = chain.problem.time
+    control = chain.problem.controls[number]
     times = None if time is None or chain.problem.is_steady(control) else time.control_times
     return _one_case(chain, space, name, values, times)
 
 
 def like_constraint(chain: Chain, functions: list[fd.Function], shared: bool) -> Field:
     """From a Function for each column. If all cases have ``shared`` it, it is their sum."""
-    problem, first = chain.problem, functions[0]
+    problem = chain.problem
+    first = functions[0]
     if chain.stacking.stationary:
         return first
     history = np.column_stack([read(function) for function in functions])
@@ -57,7 +59,8 @@ def like_constraint(chain: Chain, functions: list[fd.Function], shared: bool) ->
 
 def fields(chain: Chain, z: Array) -> list[Field]:
     """The state from ``t = 0`` on, the controls and the adjoint."""
-    problem, time = chain.problem, chain.problem.time
+    problem = chain.problem
+    time = chain.problem.time
     y, *controls, p = chain.histories(z)
     if time:
         firsts = np.arange(0, y.shape[1], time.steps)

@@ -23,7 +23,8 @@ from .trajectory import Trajectory
 
 
 def scheme_of(problem: Statement) -> Scheme:
-    time, shares = problem.time, problem.cases.shares if problem.cases else np.ones(1)
+    time = problem.time
+    shares = problem.cases.shares if problem.cases else np.ones(1)
     return Scheme(time.lengths, time.lags, shares) if time else Scheme(np.ones(1), 0, shares)
 
 
@@ -46,7 +47,7 @@ def _assign(holder: Holder, values: Sequence[Any] | Array, index: int) -> None:
         write(holder, values.entries[:, index].copy())
         return
     value = values[index]
-    if isinstance(value, fd.Function) and isinstance(holder, fd.Function):
+    if isinstance(value, fd.Function | fd.Cofunction) and not isinstance(holder, fd.Constant):
         write(holder, read(value))
         return
     numbers = value.dat.data_ro if isinstance(value, fd.Function | fd.Constant) else value
@@ -79,7 +80,8 @@ class Clock:
         self.sources = [track.holder for track in self.tracks]
 
     def _in_time(self, time: Time) -> list[Track]:
-        times, data = time.times, time.data or {}
+        times = time.times
+        data = time.data or {}
         self.times = times[1:]
         numbers = {time.t: times, **dict(zip(time.factors, self.scheme.factors, strict=True))}
         for lag, earlier in enumerate(time.earlier, 1):
@@ -143,7 +145,8 @@ class Clock:
 
     def initial_states(self) -> Array:
         """``initial`` interpolated, for what the controls now hold, with a row for each case."""
-        problem, rows = self.problem, []
+        problem = self.problem
+        rows = []
         space = standalone(problem.state.function_space())
         for case in range(
             self.scheme.cases if self.differs_by_case(inputs(problem.initial)) else 1

@@ -32,7 +32,9 @@ class Loop:
         self, histories: Histories, evaluate: Callable[[], T], steps: Sequence[int] = ()
     ) -> list[T]:
         """``evaluate`` with the problem's Functions at all steps, or at ``steps``, of each case."""
-        problem, clock, results = self.problem, self.clock, []
+        problem = self.problem
+        clock = self.clock
+        results = []
         with restoring([*problem.variables, *clock.sources]):
             self._set_controls(histories, 0)
             initial = clock.initial_states() if problem.placeholders else None
@@ -54,7 +56,8 @@ class Loop:
 
     def _set_placeholders(self, histories: Histories, k: int, states: Array) -> None:
         """``states`` has a row for this step, and one for each before it that the scheme reads."""
-        problem, scheme = self.problem, self.clock.scheme
+        problem = self.problem
+        scheme = self.clock.scheme
         for placeholder in problem.placeholders:
             function, lag = placeholder.stands_for
             if function is not problem.state:
@@ -65,7 +68,8 @@ class Loop:
 
     def totals(self, histories: Histories, cost: Cost) -> Array:
         """The smooth terms of ``cost`` in each case."""
-        time, scheme = self.problem.time, self.clock.scheme
+        time = self.problem.time
+        scheme = self.clock.scheme
         running = self.over(histories, _evaluator(cost.running))
         totals = np.reshape(running, (scheme.cases, -1)) @ scheme.step_weights
         for prior in priors_of(cost):

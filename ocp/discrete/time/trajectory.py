@@ -33,7 +33,8 @@ class Trajectory(Sequence[fd.Function]):
 
     @staticmethod
     def of(functions: Sequence[fd.Function], times: Array) -> Trajectory:
-        first, entries = functions[0], np.column_stack([read(f) for f in functions])
+        first = functions[0]
+        entries = np.column_stack([read(f) for f in functions])
         return Trajectory(first.function_space(), first.name(), times, entries)
 
     def like(self, entries: Array) -> Trajectory:
@@ -64,7 +65,8 @@ class Trajectory(Sequence[fd.Function]):
         if not 0 <= time <= self.end * (1 + 1e-12):
             raise ProblemError(f"at: the time must be from 0 to {self.end:g}, not {time}")
         position = float(np.interp(time, self.times, np.arange(len(self))))
-        before, share = int(position), position % 1
+        before = int(position)
+        share = position % 1
         after = min(before + 1, len(self) - 1)
         return self._function(self.entries[:, [before, after]] @ [1 - share, share])
 

@@ -37,7 +37,9 @@ def _magnitudes(blocks: Sequence[Matrix]) -> list[Matrix]:
 
 def stepwise(blocks: Sequence[Matrix], weights: Array) -> Matrix:
     """The matrix that applies ``weights[k] · blocks[k]`` in step ``k``."""
-    ranks, (rows, columns), steps = blocks[0].ranks, blocks[0].shape, len(blocks)
+    ranks = blocks[0].ranks
+    (rows, columns) = blocks[0].shape
+    steps = len(blocks)
     if all(block.is_zero for block in blocks):
         return Matrix(ranks, (rows * steps, columns * steps))
     if is_repeated(blocks):
@@ -81,7 +83,8 @@ class RepeatedDiagonal(_Accumulating, Diagonal):
 
     def __init__(self, block: Matrix, weights: Array) -> None:
         super().__init__(block.ranks, block.shape[0] * weights.size)
-        self.block, self.weights = block, weights
+        self.block = block
+        self.weights = weights
 
     @property
     def values(self) -> Array:
@@ -102,7 +105,8 @@ class Stepwise(_Accumulating, Sparse):
     def __init__(self, blocks: Sequence[Sparse], weights: Array) -> None:
         rows, columns = blocks[0].shape
         super().__init__(blocks[0].ranks, (rows * weights.size, columns * weights.size))
-        self.blocks, self.weights = blocks, weights
+        self.blocks = blocks
+        self.weights = weights
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -120,7 +124,8 @@ class Stepwise(_Accumulating, Sparse):
         return [(slice(k, None, self.weights.size), block) for k, block in enumerate(self.blocks)]
 
     def rows(self, rows: Array) -> Matrix:
-        steps, parts = self.weights.size, []
+        steps = self.weights.size
+        parts = []
         shape = self.blocks[0].shape[0], int(self.ranks.sum(self.shape[1]))
         order = np.argsort(rows % steps, kind="stable")
         ends = np.cumsum(np.bincount(rows % steps, minlength=steps))
@@ -212,7 +217,8 @@ class Evolution(_Accumulating, Sparse):
         bands: Array,
         further: Sequence[Coupling] = (),
     ) -> None:
-        self.K, self.M = K, M
+        self.K = K
+        self.M = M
         self.weights = weights
         self.bands = bands
         self.further = further

@@ -61,7 +61,8 @@ def _factors(lengths: Array, order: int) -> Array:
 
 def _weights(lengths: Array, factors: Array) -> Array:
     """BDF2's increments for ``J′ = f`` solve ``a_k δ_k − c_k δ_{k−1} = f_k``, and sum to w·f."""
-    weights, later = np.empty(lengths.size), 0.0
+    weights = np.empty(lengths.size)
+    later = 0.0
     for k in reversed(range(lengths.size)):
         weights[k] = (1 + later) / factors[0, k]
         later = factors[2, k] * weights[k]
@@ -70,7 +71,8 @@ def _weights(lengths: Array, factors: Array) -> Array:
 
 def differences(ranks: Ranks, bands: Array, x: Array, transpose: bool = False) -> Array:
     """The matrix with these ``bands`` applied to the history of each entry."""
-    result, (lags, steps) = np.empty(x.size), bands.shape
+    result = np.empty(x.size)
+    (lags, steps) = bands.shape
     sizes = x.size // steps, steps, lags, int(transpose)
     ranks.native("history_differences", *sizes, bands, np.ascontiguousarray(x, float), result)
     return result

@@ -42,7 +42,8 @@ class Start:
 class Level:
     def __init__(self, problem: Statement) -> None:
         self.model = Model(problem)
-        self.number, mesh = 0, problem.mesh
+        self.number = 0
+        mesh = problem.mesh
         while (mesh := transfer.coarser(mesh)) is not None:
             self.number += 1
         self.unknowns = int(self.model.ranks.sum(self.model.layout.size))
@@ -55,7 +56,8 @@ class Level:
         """The problem's level from an earlier solve, unless its premises have changed."""
         check_boundary_values(problem)
         check_listed_data(problem)
-        cache, now = problem._cache, premises(problem)
+        cache = problem._cache
+        now = premises(problem)
         if not cache:
             advise(problem)
         if Ranks(problem.mesh.comm).any(cache.get("premises") != now):
@@ -129,7 +131,9 @@ class Level:
         )
 
     def saved_start(self, saved: Solution) -> Start:
-        model, problem, steps = self.model, self.model.problem, self.model.chain.clock.steps
+        model = self.model
+        problem = self.model.problem
+        steps = self.model.chain.clock.steps
         stored = [saved.state, *saved.controls, saved.adjoint]
         if list(map(views.outline, stored)) != list(
             map(views.outline, model.fields(model.read()))
@@ -175,7 +179,9 @@ class Level:
         """The start that a solution on the next level down gives. Idle controls keep ``own``."""
         assert self._coarse is not None
         coarsened, coarse = self._coarse
-        box, u, steps = self.model.box, self.model.layout.u, coarse.model.chain.clock.steps
+        box = self.model.box
+        u = self.model.layout.u
+        steps = coarse.model.chain.clock.steps
         counts = steps, *coarse.model.stacking.repeats, steps
         parts = zip(
             coarse.model.spans, coarse.model.functions, self.model.functions, counts, strict=True

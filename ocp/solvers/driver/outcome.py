@@ -27,7 +27,9 @@ def _constraint_terms(point: Point, step: Step) -> Array:
 
 
 def multipliers_of(work: Workspace, point: Point, step: Step) -> list[Multiplier]:
-    model, problem, box = work.model, work.model.problem, work.box
+    model = work.model
+    problem = work.model.problem
+    box = work.box
     found: dict[Constraint, Multiplier] = {}
     by_case: dict[Constraint, list[Any]] = {}
     for constraint in model.constraints:
@@ -49,7 +51,9 @@ def multipliers_of(work: Workspace, point: Point, step: Step) -> list[Multiplier
 
 def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
     """The fields of ``Result`` that depend on the iterate. The model is left there."""
-    model, problem, box = work.model, work.model.problem, work.box
+    model = work.model
+    problem = work.model.problem
+    box = work.box
     state, *controls, adjoint = model.fields(step.z)
     point = model.linearise(step.z)
     multipliers = multipliers_of(work, point, step)
