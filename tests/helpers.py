@@ -13,7 +13,8 @@ from firedrake import *
 import ocp
 from ocp.io.problem_file import ProblemFile
 
-# Optima on UnitSquareMesh(64, 64), computed by Clarabel from the assembled matrices.
+# Optima on UnitSquareMesh(64, 64), by Clarabel. optima.py computes them anew, except for
+# semilinear, which took a sequence of quadratic programs.
 J64 = {
     "control_bound": 0.36369295404,
     "state_and_control": 0.09268294663,

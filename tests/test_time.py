@@ -1,6 +1,5 @@
 """Time-dependent problems against Clarabel, exact solutions and plain time loops."""
 
-import clarabel
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +7,7 @@ from firedrake import *
 from helpers import bundled, largest, unit_square
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from optima import HEAT, clarabel_optimum, heat_optimum
 from time_loop import confirmed
 
 import ocp
@@ -15,7 +15,6 @@ from ocp.checks import check
 from ocp.discrete.model import Model
 from ocp.io.problem_file import ProblemFile
 
-HEAT = {"heat": 0.178228948985, "heat_state": 0.183419011179}  # by Clarabel, at 16² × 8
 LINE = UnitIntervalMesh(8)
 CG = {"solver_parameters": {"ksp_type": "cg"}}
 dl = ocp.lumped(dx)
@@ -45,12 +44,9 @@ def test_reference_optimum(name, solver):
     assert confirmed(problem, solver, False).objective == pytest.approx(HEAT[name], rel=1e-6)
 
 
-def clarabel_optimum(P, q, equations, rhs, rows, limits):
-    options = clarabel.DefaultSettings()
-    options.verbose, options.tol_gap_abs, options.tol_gap_rel = False, 1e-12, 1e-12
-    cones = [clarabel.ZeroConeT(len(rhs)), clarabel.NonnegativeConeT(len(limits))]
-    A, b = sp.vstack([equations, rows]).tocsc(), np.concatenate([rhs, limits])
-    return clarabel.DefaultSolver(sp.triu(P).tocsc(), q, A, b, cones, options).solve().obj_val
+@pytest.mark.parametrize("name", HEAT)
+def test_the_stored_optimum_is_clarabels(name):
+    assert heat_optimum(name) == pytest.approx(HEAT[name], rel=1e-9)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)

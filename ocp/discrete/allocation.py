@@ -19,8 +19,8 @@ from ..upstream import Space
 from .fields import size
 
 
-def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> fd.matrix.Matrix | None:
-    """A matrix for ``form`` that, if ``lean``, takes no zeros.
+def empty_matrix(ranks: Ranks, form: ufl.Form, drops_zeros: bool) -> fd.matrix.Matrix | None:
+    """A matrix for ``form``, which with ``drops_zeros`` stores none.
 
     The result is None, which leaves the task to Firedrake, unless the pattern is the cells'.
     """
@@ -42,7 +42,7 @@ def empty_matrix(ranks: Ranks, form: ufl.Form, lean: bool) -> fd.matrix.Matrix |
         ((rows, None), (columns, None)), (test.block_size, trial.block_size), room, comm=ranks.comm
     )
     mat.setLGMap(test.dof_dset.lgmap, trial.dof_dset.lgmap)
-    mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, lean)
+    mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, drops_zeros)
     # PETSc sets this only on ranks that reserve room, and assembly hangs if the ranks disagree.
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     return upstream.adopted(form, mat)
