@@ -26,6 +26,6 @@ def problem(mesh, samples=8, limit=0.5, alpha=1e-2):
         pde=inner(grad(y), grad(v)) * dx + (u - heating) * v * dl,
         cost=(y**2 + Constant(alpha) * u**2) * dl,
         bcs=DirichletBC(V, 0, "on_boundary"),
-        constraints=[ocp.Bounds(u, lower=0), ocp.Bounds(y, upper=limit)],
+        constraints=[ocp.Bounds(y, upper=limit), ocp.Bounds(u, lower=0)],
         cases=ocp.Cases({spot: np.random.default_rng(1).uniform(0.25, 0.75, (samples, 2))}),
     )
