@@ -13,8 +13,7 @@ from firedrake import *
 import ocp
 from ocp.io.problem_file import ProblemFile
 
-# Optima on UnitSquareMesh(64, 64), by Clarabel. optima.py computes them anew, except for
-# semilinear, which took a sequence of quadratic programs.
+# Optima on UnitSquareMesh(64, 64), by Clarabel. optima.py computes them anew.
 J64 = {
     "control_bound": 0.36369295404,
     "state_and_control": 0.09268294663,

@@ -5,6 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake import *
 from oracle import Program, flat
+from ufl.algorithms import expand_derivatives
 
 import ocp
 from ocp.io.problem_file import ProblemFile
@@ -52,12 +53,27 @@ def heat_optimum(name, n=16, steps=8, alpha=1e-4):
     )
 
 
+def stationary_optimum(problem):
+    """The limit of cone programs, each with the equation linearised at the last one's state."""
+    y, about = problem.state, Function(problem.state.function_space())
+    pde = replace(problem.pde, {y: about})
+    jacobian = expand_derivatives(derivative(pde, about))
+    pde += replace(jacobian, {jacobian.arguments()[1]: y - about})
+    linear = ocp.Problem(y, problem.control, pde, problem.cost, problem.bcs, problem.constraints)
+    last = np.inf
+    while True:
+        cost, (state, *_) = Program(linear).solve()
+        if abs(cost - last) <= 1e-11 * abs(cost):
+            return cost
+        last = cost
+        about.dat.data[:] = state
+
+
 if __name__ == "__main__":
     from helpers import J64
 
     for name, stored in HEAT.items():
         print(f"{name}: {heat_optimum(name):.12g}, stored {stored}")
     for name, stored in J64.items():
-        if name != "semilinear":  # not a cone program
-            problem = ProblemFile(name).problem(UnitSquareMesh(64, 64), {})
-            print(f"{name}: {Program(problem).solve()[0]:.12g}, stored {stored}", flush=True)
+        problem = ProblemFile(name).problem(UnitSquareMesh(64, 64), {})
+        print(f"{name}: {stationary_optimum(problem):.12g}, stored {stored}", flush=True)
