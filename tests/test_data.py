@@ -8,6 +8,7 @@ from helpers import largest
 import ocp
 from ocp.declaration.expressions import number
 from ocp.discrete.model import Model
+from ocp.discrete.time.clock import Clock
 
 LINE = UnitIntervalMesh(8)
 V, (x,) = FunctionSpace(LINE, "CG", 1), SpatialCoordinate(LINE)
@@ -38,6 +39,19 @@ def test_a_constant_initial_state_in_a_modal_element():
     pde, time = (ocp.Dt(y) - u) * TestFunction(W) * dx, ocp.Time(t, 1.0, 2)
     result = ocp.solve(ocp.Problem(y, u, pde, (y**2 + u**2) * dx, time=time, initial=as_ufl(2.0)))
     assert norm(result.state[0] - 2) < 1e-13
+
+
+def test_an_element_without_interpolation_takes_only_zero():
+    W = VectorFunctionSpace(LINE, V.ufl_element() + FiniteElement("B", interval, 2), dim=2)
+    y, u = Function(W), Function(V)
+    parts = y, u, inner(ocp.Dt(y), TestFunction(W)) * dx, u**2 * dx
+    zero, other = (
+        Clock(ocp.Problem(*parts, time=ocp.Time(t, 1.0, 2), initial=Constant([0, c])))
+        for c in (0, 1)
+    )
+    assert not zero.initial_states().any()
+    with pytest.raises(ocp.ProblemError, match="make one with project"):
+        other.initial_states()
 
 
 @pytest.mark.mpi

@@ -17,6 +17,7 @@ import ufl
 from .. import upstream
 from ..declaration.elements import is_mixed, is_nodal, scalar_element
 from ..declaration.expressions import Path, is_number, is_real, number
+from ..errors import ProblemError
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
 
@@ -158,9 +159,19 @@ def nodal_values(value: float | ufl.classes.Expr, space: Space) -> Array:
     if value.ufl_shape != space.value_shape:
         return np.repeat(nodal_values(value, scalar_space(space)), space.block_size)
     components = [value[i] for i in np.ndindex(value.ufl_shape)]
-    if is_nodal(space) and len(components) == space.block_size and all(map(is_number, components)):
-        return np.tile([number(c) for c in components], size(space) // space.block_size)
-    return read(fd.Function(space).interpolate(value))
+    if all(map(is_number, components)):
+        numbers = [number(component) for component in components]
+        if not np.any(numbers):
+            return np.zeros(size(space))
+        if is_nodal(space):
+            return np.tile(numbers, size(space) // space.block_size)
+    try:
+        return read(fd.Function(space).interpolate(value))
+    except NotImplementedError:
+        raise ProblemError(
+            f"Firedrake cannot interpolate into {space.ufl_element()}, so a value for it, such as "
+            "initial, must be zero or a Function of that space; make one with project"
+        ) from None
 
 
 def positions(space: Space) -> Array:
