@@ -162,6 +162,8 @@ class Assembler:
             return self.piece(lambda: mass().weighted(number(factor)).simplified(), inputs(form))
         if not column.ufl_shape and inputs(form).isdisjoint(self.unknowns):
             return self.piece(lambda: _tight_matrix(ranks, form).simplified(), inputs(form))
+        if inputs(form).isdisjoint(self.unknowns):
+            return self.piece(lambda: _block_matrix(ranks, form).simplified(), inputs(form))
         assemble = _lazy_matrix(ranks, form)  # its pattern must last, for symbolic factorisations
         return self.piece(lambda: Sparse(ranks, assemble().copy()).simplified(), inputs(form))
 
@@ -209,3 +211,14 @@ def _tight_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
     tight = roomy.copy()
     roomy.destroy()
     return Sparse(ranks, tight)
+
+
+def _block_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
+    """A new matrix for fields with components. On a mixed space, most of its pattern is zero."""
+    test, trial = (argument.function_space() for argument in form.arguments())
+    matrix = Sparse(ranks, _lazy_matrix(ranks, form)())
+    if len(test) > 1 or len(trial) > 1:
+        matrix.prune(0.0)
+    if len(test) > 1 and test == trial:  # rows that are held get their entry on the diagonal
+        return Sparse(ranks, (matrix + Diagonal(ranks, np.zeros(matrix.shape[0]))).petsc())
+    return Sparse(ranks, matrix.mat.copy())
