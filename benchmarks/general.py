@@ -20,7 +20,7 @@ from pyadjoint import continue_annotation, get_working_tape, pause_annotation
 import ocp
 
 ACCURACY = 1e-6  # of the cost, at which L-BFGS-B is stopped
-PATIENCE = 8  # L-BFGS-B gets at most so many times ocp's time
+PATIENCE = 5  # L-BFGS-B gets at most so many times ocp's time
 
 
 def timed(function, *arguments):
@@ -137,12 +137,13 @@ def memory(name, n):
     """Peaks above the declared problem's. The forward solve's is the lower, so it is first."""
     problem = made(name, n, 0)
     before, unknowns = peak(), problem.state.function_space().dim()
-    unit = timed(simulate, problem, [problem.control.copy(deepcopy=True)])[1]
+    simulate(problem, [problem.control.copy(deepcopy=True)])
     forward = peak() - before
     problem.state.assign(0)
     fd.PETSc.garbage_cleanup(problem.mesh.comm)
-    seconds = timed(ocp.solve, problem)[1]
+    result, seconds = timed(ocp.solve, problem)
     used = peak() - before
+    unit = timed(simulate, problem, controls_of(result))[1]
     print(
         f"{name} {n}: {1e6 * seconds / unknowns:.0f} µs and {used / unknowns:.0f} bytes for each "
         f"unknown; {seconds / unit:.1f} forward solves, {used / forward:.1f} times its memory"

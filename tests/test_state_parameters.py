@@ -156,7 +156,8 @@ def test_every_method_and_constraint(kind):
 def test_a_rank_may_own_no_cell():
     counts = np.array([32] + [0] * (COMM_WORLD.size - 1), PETSc.IntType)
     partition = counts, np.arange(32, dtype=PETSc.IntType)
-    mesh = UnitSquareMesh(4, 4, distribution_parameters={"partition": partition})
+    given = {"partition": (None, None) if COMM_WORLD.rank else partition}
+    mesh = UnitSquareMesh(4, 4, distribution_parameters=given)
     own, plain = (ocp.solve(scalar(o, mesh=mesh)) for o in ({"pc_type": "jacobi"}, None))
     assert own.objective == pytest.approx(plain.objective, rel=1e-8)
 

@@ -63,8 +63,9 @@ class Costs:
             separator = min(nodes, steps * separator)
             width *= 2
             dimension += 1
+        separator *= cases  # shared controls join the cases at every node
         self.direct = SET_UP * self.states * width
-        self.direct += DISSECTION * _operations(self.states, separator, dimension)
+        self.direct += DISSECTION * cases * _operations(self.states, separator, dimension)
         self._bytes = 2 * 8 * _fill(self.states, width, separator, dimension)
 
     @cached_property
