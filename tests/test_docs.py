@@ -47,6 +47,15 @@ def test_the_page_on_adding_a_pde(tmp_path, monkeypatch):
     assert (tmp_path / "reaction.py").is_file()
 
 
+def test_the_page_on_shapes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page("docs/shapes.md")
+    coordinates = names["moved"].coordinates
+    x, y = coordinates.dat.data_ro[coordinates.function_space().boundary_nodes(4)].T
+    assert x.max() - x.min() > 2.5 * (y.max() - y.min()) and names["result"].iterations <= 30
+    assert ocp.solve(bundled("obstacle", 10)).objective == pytest.approx(names["result"].objective)
+
+
 def test_the_page_on_meshes():
     names = run_page("docs/meshes.md")
     assert names["result"].converged and names["area"] == pytest.approx(1)

@@ -5,7 +5,11 @@ from helpers import J64, bundled, forward_cost, with_two_ranks
 import ocp
 from ocp.io.catalogue import bundled as names
 
-STATIONARY = [name for name, path in names().items() if "ocp.Time(" not in path.read_text()]
+STATIONARY = [
+    name
+    for name, path in names().items()
+    if not any(words in path.read_text() for words in ("ocp.Time(", "ocp.Shape(", "ocp.Cases("))
+]
 SIZES = {"cube": 8, "heaters": 12, "elasticity": 8, "stokes": 8, "navier_stokes": 8}
 
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import largest, with_two_ranks
+from helpers import bundled, largest, with_two_ranks
 from shape_problems import BERNOULLI, TORSION, bernoulli, rectangle, sector, torsion
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -60,7 +60,7 @@ def test_the_cost_converges_at_second_order_in_few_steps(problem, best):
     errors = np.array([abs(result.objective - best) for result in results])
     assert np.log2(errors[1:-1] / errors[2:]) == pytest.approx(2, abs=0.3)
     steps = [result.iterations for result in results]
-    assert max(steps) <= 30 and steps[-1] <= steps[0] + 3
+    assert max(steps) <= 30 and steps[-1] <= steps[-2] + 2
 
 
 def test_a_cube_becomes_a_ball():
@@ -130,6 +130,15 @@ def test_pointwise_bounds_hold_on_the_moved_mesh(name):
         excess = y.copy(deepcopy=True).interpolate(y - 0.07 - 0.1 * (x[0] - 0.75) ** 2)
     assert abs(largest(excess)) < 1e-6 and largest(result.multiplier(made[0])) > 0
     assert result.objective == pytest.approx(bar()[1].objective, rel=0.2)
+
+
+def test_the_lightest_plate_has_a_hole_with_the_axes_of_the_loads():
+    """So has that of even stress in an infinite plate (Cherepanov, 1974)."""
+    result = ocp.solve(bundled("hole", 8))
+    coordinates = moved_copy(result.control).coordinates
+    x, y = coordinates.dat.data_ro[coordinates.function_space().boundary_nodes(5)].T
+    assert x.max() / y.max() == pytest.approx(100 / 60, rel=0.1)
+    assert np.hypot(x / x.max(), y / y.max()) == pytest.approx(1, abs=0.06)
 
 
 def test_no_iterate_has_an_inverted_cell():
@@ -224,6 +233,30 @@ def test_an_interface_moves_in_time_beside_another_control():
     assert float(result.control[0]) == pytest.approx(2, rel=1e-3)
     assert largest(result.control[1]) == pytest.approx(0.2, rel=1e-3)
     assert "last shape" in {axes.get_title() for axes in result.plot().axes}
+
+
+@pytest.mark.mpi
+def test_a_length_is_limited_by_a_slope_in_each_case_and_step():
+    """With a Real field, a conserved rate, a Functional and a boundary value that moves."""
+    mesh = UnitIntervalMesh(4)
+    (x,), load = SpatialCoordinate(mesh), Constant(1)
+    V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
+    state, shape = Function(V * R), ocp.Shape(mesh, fixed=1, quality=1e-6)
+    (y, heat), (v, w) = split(state), TestFunctions(V * R)
+    problem = ocp.Problem(
+        state,
+        shape,
+        (y.dx(0) * v.dx(0) + (ocp.Dt(heat + heat**3) - load) * w) * dx,
+        ocp.Functional(lambda length: -(length**2), 1 * dx(mesh)),
+        DirichletBC(state.function_space().sub(0), load * x**2, "on_boundary"),
+        ocp.Bounds(y.dx(0), upper=3),
+        time=ocp.Time(Constant(0), 1.0, 2, scheme="midpoint"),
+        cases=ocp.Cases({load: [1.0, 2.0]}),
+    )
+    result = ocp.solve(problem)  # the slope is the load times the length
+    assert result.objective == pytest.approx(-(1.5**2), rel=1e-5)
+    assert float(result.state[1][-1].sub(1)) == pytest.approx(1)
+    result.plot()
 
 
 def test_what_cannot_move_is_refused_by_name():

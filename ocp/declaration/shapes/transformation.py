@@ -164,6 +164,12 @@ def _where(problem: Statement, constraint: Bounds | NormBound, expression: Expr)
         raise ProblemError(f"{constraint} holds a control and moves with the Shape; give where=")
     degree = 2 * int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
     measures = upstream.measures_in(ufl.dx if constraint.where is None else constraint.where)
+    nodal = isinstance(constraint, Bounds) and lagrange_element_of(expression)
+    if not nodal and any(m.metadata().get("quadrature_rule") == "KMV" for m in measures):
+        raise ProblemError(
+            f"{constraint}: lumped(...) takes means over the cells at a vertex, which a Shape "
+            "would change; use a plain measure"
+        )
     return reduce(
         add, (m if "quadrature_degree" in m.metadata() else m(degree=degree) for m in measures)
     )

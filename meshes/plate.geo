@@ -1,0 +1,22 @@
+// A quarter of a square plate with a round hole.  gmsh -2 -format msh41 plate.geo
+far = 0.14;
+near = 0.04;
+Point(1) = {0, 0, 0, near};
+Point(2) = {0.3, 0, 0, near};
+Point(3) = {1, 0, 0, far};
+Point(4) = {1, 1, 0, far};
+Point(5) = {0, 1, 0, far};
+Point(6) = {0, 0.3, 0, near};
+Line(1) = {2, 3};
+Line(2) = {3, 4};
+Line(3) = {4, 5};
+Line(4) = {5, 6};
+Circle(5) = {6, 1, 2};
+Curve Loop(1) = {1:5};
+Plane Surface(1) = {1};
+Physical Curve("bottom", 1) = {1};
+Physical Curve("right", 2) = {2};
+Physical Curve("top", 3) = {3};
+Physical Curve("left", 4) = {4};
+Physical Curve("hole", 5) = {5};
+Physical Surface("plate", 6) = {1};
