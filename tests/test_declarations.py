@@ -356,7 +356,7 @@ REFUSED = {
         "cost": ocp.at(0.4, y**2 * dx)
     },
     "at needs time": lambda: {"cost": ocp.at(1, y * dx), "time": None, "pde": (y - u) * v * dx},
-    "or another at": lambda: {"cost": ocp.at(1, ocp.at(1, y * dx))},
+    "must be a form or a Functional": lambda: {"cost": ocp.at(1, ocp.at(1, y * dx))},
     "start with 0": lambda: {"time": ocp.Time(t, times=[0.1, 1])},
     "either times, or end": lambda: {"time": ocp.Time(t, 1, times=[0, 1])},
     "scheme must be": lambda: {"time": ocp.Time(t, 1, 2, scheme="Crank-Nicolson")},
