@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import firedrake as fd
+import numpy as np
 from firedrake import cos, ds, dx, grad, inner, pi, sin
 
 import ocp
@@ -52,11 +54,11 @@ def source(constraints, degree=1, alpha=ALPHA, h1=False, shape=None):
     return problem
 
 
-def coefficient(mesh):
+def coefficient(mesh, shape=None, bounds=(0.5, 1.5)):
     """The control is the conductivity. The target is a lopsided hill."""
     y, u, v, target = fields(mesh)
     x = fd.SpatialCoordinate(mesh)
-    hill = 0.4 + 0.8 * x[0]
+    hill = 0.8 + 0.4 * shape(x) if shape else 0.4 + 0.8 * x[0]
     for coordinate in x:
         hill *= sin(pi * coordinate)
     target.interpolate(hill), u.assign(1)
@@ -64,14 +66,16 @@ def coefficient(mesh):
     size = (u - 1) ** 2 + inner(grad(u), grad(u))
     cost = 0.5 * (y - target) ** 2 * dx + 0.5 * fd.Constant(ALPHA) * size * dx
     bcs = fd.DirichletBC(y.function_space(), 0, "on_boundary")
-    return ocp.Problem(y, u, pde, cost, bcs, ocp.Bounds(u, 0.5, 1.5))
+    return ocp.Problem(y, u, pde, cost, bcs, ocp.Bounds(u, *bounds))
 
 
-def boundary(source, height, upper):
+def boundary(source, height, upper, shape=None):
     """The control is the boundary value. The bound cuts off the hill that ``source`` makes."""
 
     def problem(mesh):
         y, u, v, target = fields(mesh)
+        if shape:
+            target.interpolate(shape(fd.SpatialCoordinate(mesh)))
         pde = inner(grad(y), grad(v)) * dx - fd.Constant(source) * v * dx
         cost = 0.5 * (y - 1 - fd.Constant(height) * target) ** 2 * dx
         cost += 0.5 * fd.Constant(ALPHA) * u**2 * ds
@@ -139,3 +143,48 @@ OTHERS = {
 }
 for name, other in OTHERS.items():
     CASES[f"{name}-other"] = replace(CASES[name], problem=other, peer=None)
+
+
+SEEDS = range(5)
+
+
+def drawn(name, seed):
+    """The case ``name`` with a random target and random bounds, from the ranges of both sets above.
+
+    The target is two waves, of heights up to 1 and with up to one period across the domain.
+    """
+    random = np.random.default_rng([seed, *name.encode()])
+    heights, phases = random.uniform(0.5, 1, 2), random.uniform(0, 2 * pi, 2)
+    numbers = random.uniform(-2 * pi, 2 * pi, (2, 3))
+
+    def shape(x):
+        angles = [
+            sum(fd.Constant(k) * xi for k, xi in zip(own, x, strict=False)) for own in numbers
+        ]
+        terms = zip(map(fd.Constant, heights), angles, map(fd.Constant, phases), strict=True)
+        return sum(height * sin(angle + phase) for height, angle, phase in terms)
+
+    def interval(least, most):
+        return -random.uniform(least, most), random.uniform(least, most)
+
+    controls, states, slope = interval(10, 30), interval(0.25, 0.6), random.uniform(2, 4)
+    conductivities = 1 + np.array(interval(0.3, 0.6))
+    hill = random.uniform(10, 15), random.uniform(0.3, 1), random.uniform(1.35, 1.4)
+    sources = partial(source, shape=shape)
+    bounded = partial(sources, lambda y, u: ocp.Bounds(u, *controls))
+    problems = {
+        "gradient": sources(lambda y, u: ocp.NormBound(grad(y), slope)),
+        "coefficient": partial(coefficient, shape=shape, bounds=conductivities),
+        "h1": bounded(h1=True),
+        "p2": bounded(degree=2),
+        "bang": bounded(alpha=0),
+        "dirichlet": boundary(*hill, shape),
+        "both": sources(lambda y, u: [ocp.Bounds(u, *controls), ocp.Bounds(y, *states)]),
+        "state": sources(lambda y, u: ocp.Bounds(y, *states)),
+    }
+    kind = "state" if name == "flat" else name.removesuffix("3d")
+    return replace(CASES[name], problem=problems[kind], peer=None)
+
+
+for name in TABLE:
+    CASES |= {f"{name}-{seed}": drawn(name, seed) for seed in SEEDS}

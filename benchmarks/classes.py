@@ -2,6 +2,7 @@
 
 Every time is that of the first solve on a new mesh, with the kernels compiled. The unit is
 Firedrake's solve of the same equation, by the quickest of MUMPS, geometric and algebraic multigrid.
+With --seeded, each row has the median and the worst of five draws of its data.
 Run it on an idle Linux machine; only ratios within one run mean anything.
 """
 
@@ -10,6 +11,7 @@ import gc
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -106,11 +108,23 @@ def table_row(name, n, arguments, units):
     return row
 
 
+def seeded_row(name, n, arguments, units):
+    from class_problems import SEEDS
+
+    rows = [table_row(f"{name}-{seed}", n, arguments, units) for seed in SEEDS]
+    row = {key: rows[0][key] for key in ("problem", "size", "forward s", "by", "budget")}
+    for key in ("ratio", "Newton"):
+        values = [own[key] for own in rows]
+        row |= {f"median {key}": statistics.median(values), f"worst {key}": max(values)}
+    return row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="names from class_problems.py; by default TABLE")
     parser.add_argument("--scale", type=float, nargs="+", default=[1], help="factors for each N")
     parser.add_argument("--patience", type=float, default=45, help="seconds for a peer; 0 for none")
+    parser.add_argument("--seeded", action="store_true", help="draw the data of the TABLE's cases")
     parser.add_argument("--cpu", action="store_true", help="time the processor, not the wall")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "output")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
@@ -125,8 +139,11 @@ def main():
     jobs, units = [text.partition(":")[::2] for text in arguments.cases or TABLE], {}
     if bad := [":".join(job) for job in jobs if job[0] not in CASES or job[1].strip("0123456789")]:
         parser.error(f"{bad[0]} is not CASE or CASE:N; the cases are {', '.join(CASES)}")
+    if arguments.seeded and any(name not in TABLE for name, _ in jobs):
+        parser.error(f"--seeded takes only the cases {', '.join(TABLE)}")
+    make = seeded_row if arguments.seeded else table_row
     rows = [
-        table_row(name, round(scale * int(n or CASES[name].n)), arguments, units)
+        make(name, round(scale * int(n or CASES[name].n)), arguments, units)
         for name, n in jobs
         for scale in arguments.scale
     ]
