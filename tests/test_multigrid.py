@@ -154,12 +154,12 @@ def test_krylov_counts_do_not_depend_on_the_ranks(name):
     assert count(COMM_WORLD) == pytest.approx(count(COMM_SELF), rel=0.3)
 
 
-@pytest.mark.parametrize("rough", [False, True])
-def test_coarse_operators_are_galerkin_whether_inherited_or_not(rough, monkeypatch):
+@pytest.mark.parametrize("wavy", [False, True])
+def test_coarse_operators_are_galerkin_whether_inherited_or_not(wavy, monkeypatch):
     """A coarser solve's operator may stand in only if its mesh resolves the coefficient."""
 
     def pde(y, u, v):
-        k = Function(y.function_space()).interpolate(2 + rough * sin(40 * x[0]))
+        k = Function(y.function_space()).interpolate(2 + wavy * sin(40 * x[0]))
         return k * inner(grad(y), grad(v)) * dx - u * v * ocp.lumped(dx)
 
     x, verdicts, judge = SpatialCoordinate(unit_square(128)), [], Grids._is_galerkin
@@ -168,7 +168,7 @@ def test_coarse_operators_are_galerkin_whether_inherited_or_not(rough, monkeypat
     )
     problem = poisson(unit_square(128), 1e-5, upper_bound, pde=pde)
     ocp.solve(problem)
-    assert set(verdicts) == {not rough}
+    assert set(verdicts) == {not wavy}
     grids = Level.of(problem)._system[1].route.core.routes.grids
     for (fine, coarse), P, held in zip(
         pairwise(grids.latest), grids.prolongations, grids.held[1:], strict=True

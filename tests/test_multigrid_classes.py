@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import ocp
 from ocp.linalg.algebra.blocks import Blocks
-from ocp.linalg.direct import memory
+from ocp.linalg.direct import memory, mumps
 from ocp.linalg.system import NewtonSystem
 from ocp.solvers.driver.levels import Level
 
@@ -90,6 +90,23 @@ def test_a_state_bound_far_from_the_control_needs_few_steps():
     result = ocp.solve(bundled("dirichlet", 64))
     assert own_rows(result)[-1]["linear_solver"] == "local multigrid" and most_steps(result) <= 20
     assert result.objective == pytest.approx(J64["dirichlet"], rel=1e-6)
+
+
+@pytest.mark.mpi
+def test_three_fields_delay_few_pivots(monkeypatch):
+    """The adjoint's diagonal is zero, so its pivot must be shared with the node's state."""
+    delayed, set_up = [], mumps.set_up
+
+    def watched(*arguments):
+        pc = set_up(*arguments)
+        if pc.getOperators()[0].getSize()[0] == 3 * 17**2:
+            assert mumps.status(pc) == 0
+            delayed.append(pc.getFactorMatrix().getMumpsInfog(13))
+        return pc
+
+    monkeypatch.setattr(mumps, "set_up", watched)
+    ocp.solve(coefficient(unit_mesh(2, 16, hierarchy=False)))
+    assert max(delayed) < 10
 
 
 @pytest.mark.parametrize("n", [16, 48], ids=["direct", "coarsest level"])

@@ -21,8 +21,8 @@ static PetscInt near_edge(const Parts *p, const bool *free, int64_t layers, bool
 
 /* Lower  slope'(v - start) + (v - start)' L (v - start) / 2 + l1'|v|  within the bounds, in those
    rows. L has the rows of `mat`, scaled to have the given diagonal. The sweeps end once one moves
-   the share `settled` of what the first did. */
-PetscErrorCode project_near_edge(Mat mat, int64_t layers, int64_t sweeps, double settled,
+   the share `rtol` of what the first did. */
+PetscErrorCode project_near_edge(Mat mat, int64_t layers, int64_t sweeps, double rtol,
                                  const bool *free, const double *diagonal, const double *slope,
                                  const double *l1, const double *lower, const double *upper,
                                  const double *start, double *v) {
@@ -32,7 +32,7 @@ PetscErrorCode project_near_edge(Mat mat, int64_t layers, int64_t sweeps, double
   PetscCall(parts(mat, &p));
   PetscCall(PetscCalloc2(p.rows, &listed, p.rows, &list));
   PetscInt n = near_edge(&p, free, layers, listed, list);
-  for (double first = -1, moved = 0; sweeps-- && moved > settled * settled * first;) {
+  for (double first = -1, moved = 0; sweeps-- && moved > rtol * rtol * first;) {
     moved = 0;
     for (const PetscInt *next = list; next < list + n; next++) {
       PetscInt row = *next;
