@@ -239,7 +239,9 @@ def at(time: float, form: ufl.Form | Term) -> Cost:
         raise ProblemError(f"at: the time must be a number, as in at(0.5, y * dx), not {time!r}")
     cost = checked_cost(form, "at: form")
     if cost.sparsity or cost.priors or cost.instants:
-        raise ProblemError("at: form must be a form or a Functional, without L1, Matern or at")
+        raise ProblemError(
+            "at: form must be a form or a Functional, without L1 or another at, or Matern"
+        )
     return Cost(ufl.Form([]), instants=((float(time), cost),))
 
 
