@@ -22,6 +22,7 @@ from . import storage
 from .drawable import for_paraview
 from .files import STAGING, commit, on_root, staging
 from .plots import plot_result
+from .shapes import on_moved_mesh
 from .time.pictures import plot_trajectories
 
 PIECES = "result-fields-"  # the folders that result.pvd points into
@@ -47,7 +48,7 @@ class Output:
         with staging(self.comm, self.directory) as scratch:
             storage.save(result, scratch / "result.h5", self.run)
             (plot_trajectories if result.in_time else plot_result)(result, scratch / "result.png")
-            _write_for_paraview(result, scratch, pieces)
+            _write_for_paraview(on_moved_mesh(result), scratch, pieces)
             summary = storage.describe(result) | {"run": self.run}
             summary["parameters"] = _parameters(result)
             if result.in_time:
