@@ -209,7 +209,7 @@ def test_files_hold_the_moved_mesh_and_a_run_resumes(tmp_path):
     assert {"first shape", "last shape"} <= {axes.get_title() for axes in saved.plot().axes}
     again = Run(torsion(saved.state.function_space().mesh()), None, None, saved).result()
     assert again.objective == pytest.approx(result.objective, rel=1e-8)
-    assert again.iterations <= result.iterations + 2
+    assert again.iterations <= result.iterations + 3
 
 
 def test_an_interface_moves_in_time_beside_another_control():

@@ -44,7 +44,7 @@ def on_moved_mesh(result: Solution) -> Solution:
             return field
         space = space_on(mesh, field.function_space())
         if isinstance(field, Trajectory):
-            return Trajectory(space, field.name(), field.times, field.entries)
+            return Trajectory(space, field.name(), field.times, field.entries, field.end)
         return write(fd.Function(space, name=field.name()), read(field))
 
     multipliers = [m for m in result._multipliers if m.name != HELD]
