@@ -13,6 +13,7 @@ from ..algebra.blocks import SolverMaker, StepSolver, Structure
 from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import EPS, Array
 from ..direct import mumps
+from ..direct.memory import tightest
 from ..errors import LinearSolveError
 from ..options import Options
 
@@ -31,6 +32,15 @@ class StateInverse(Protocol):
     def backward(self, rhs: Array, rtol: float = TIGHT) -> Array: ...
 
 
+def _suits_umfpack(matrix: Sparse) -> bool:
+    """It has no estimate of its memory, so what might not fit is left to MUMPS, which has one."""
+    comm, rows = matrix.ranks.comm, matrix.shape[0]
+    if comm.size > 1 or rows > SMALL or "umfpack" not in get_external_packages():
+        return False
+    needed, free = tightest(comm, np.dtype(float).itemsize * matrix.count * rows**0.5)
+    return needed < free
+
+
 class StepInverse:
     """A KSP on the entries that ``keep`` marks. Unless options say otherwise, it factorises."""
 
@@ -42,10 +52,9 @@ class StepInverse:
         whole = matrix.scaled(keep, keep) + Diagonal(ranks, size * ~keep)
         self._mat = Sparse(ranks, whole.petsc()).prune(0.0).mat
         self._vecs = self._mat.createVecs()
-        small = ranks.comm.size == 1 and keep.size <= SMALL and "umfpack" in get_external_packages()
         factorises = options.given.get("step_pc_type", "lu") in ("lu", "cholesky")
         defaults = mumps.mumps_options() if factorises else {}
-        if small and not options.names("step_pc_", "step_mat_"):
+        if _suits_umfpack(Sparse(ranks, self._mat)) and not options.names("step_pc_", "step_mat_"):
             defaults = {"pc_factor_mat_solver_type": "umfpack"}
         defaults |= {"pc_type": "lu", "ksp_type": "preonly" if factorises else "gmres"}
         self._manager = options.manager(defaults, "step_")
