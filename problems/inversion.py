@@ -12,10 +12,11 @@ def mesh(n=32):
     return UnitSquareMesh(n, n)
 
 
-def problem(mesh, sigma=0.5, length=0.5, noise=0.002, sensors=60):
+def problem(mesh, alpha=None, noise=0.002, sigma=0.5, length=0.5, sensors=60):
     """The control is the conductivity's logarithm. ``noise`` is the sensors' standard deviation.
 
     Before any measurement, it is thought to vary by ``sigma``, over distances of ``length``.
+    With ``alpha``, the prior is α/2 ∫ |∇m|² instead.
     """
     V = FunctionSpace(mesh, "CG", 1)
     y, m, v = Function(V, name="temperature"), Function(V, name="log k"), TestFunction(V)
@@ -36,5 +37,8 @@ def problem(mesh, sigma=0.5, length=0.5, noise=0.002, sensors=60):
     y.assign(0), m.assign(0)
 
     misfit = 0.5 * ((interpolate(y, P) - measured) / Constant(noise)) ** 2 * dx(points)
-    prior = ocp.Matern(m, sigma, length)
+    if alpha is None:
+        prior = ocp.Matern(m, sigma, length)
+    else:
+        prior = 0.5 * Constant(alpha) * inner(grad(m), grad(m)) * dx(mesh)
     return ocp.Problem(state=y, control=m, pde=pde, cost=misfit + prior, bcs=walls)

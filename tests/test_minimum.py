@@ -184,18 +184,14 @@ def test_a_family_of_minima_ends_in_one_of_them():
 def test_an_h1_control_is_shifted_in_its_own_norm():
     """The domain of least ∫ y, in terms of a displacement. A shift in L² crushes single cells."""
     counts = []
-    for refinements in (2, 3):
+    for refinements in (3, 4):
         mesh = UnitDiskMesh(refinements)
         V, d = FunctionSpace(mesh, "CG", 1), Function(mesh.coordinates.function_space())
-        y, v, F, x = (
-            Function(V),
-            TestFunction(V),
-            Identity(2) + grad(d),
-            SpatialCoordinate(mesh) + d,
-        )
+        y, v, F = Function(V), TestFunction(V), Identity(2) + grad(d)
+        x1, x2 = SpatialCoordinate(mesh) + d
         measure, moved = dx(degree=2), lambda f, F=F: dot(grad(f), inv(F))
-        source = (x[0] - 0.3) ** 2 / 2 + 2 * x[1] ** 2 - 1
+        source = 2.5 * (x1 + 0.4 - x2**2) ** 2 + x1**2 + x2**2 - 1
         pde = (inner(moved(y), moved(v)) - source * v) * det(F) * measure
-        cost = (y * det(F) + 0.05 * (inner(F, F) / 2 - ln(det(F)))) * measure
+        cost = (y * det(F) + 0.01 * (inner(F, F) / 2 - 1 - ln(det(F)))) * measure
         counts.append(ocp.solve(ocp.Problem(y, d, pde, cost, DirichletBC(V, 0, 1))).iterations)
     assert max(counts) <= 20

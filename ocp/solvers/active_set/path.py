@@ -13,7 +13,7 @@ from ..core.penalty import AMPLY, EQUALITY_SCALE, Penalised, Penalty, Term, gamm
 from ..core.step import Guess, Multipliers, Steps
 from ..core.workspace import Workspace
 from ..descent.iteration import PrimalDual
-from ..globalisation.diagnosis import ANSWERING
+from ..globalisation.diagnosis import ANSWERING, Infeasibility
 from ..globalisation.start import natural_gammas
 from ..safeguard.algorithm import Algorithm
 from .cap import PenaltyCap
@@ -53,7 +53,7 @@ class Path(Algorithm):
                 multipliers = here.penalised.multipliers() if penalties.scale else {}
                 wanted = CUT * distance
                 if distance > self.goal:
-                    self._require_answer(distance, here.z)
+                    self._require_answer(here, distance)
                     self._raise_gamma(here, distance, wanted)
                 rtol = work.rtol if wanted <= self.goal else max(min(CUT, wanted**0.5), work.rtol)
                 stage = self._stage(here.z, rtol, Guess(multipliers))
@@ -82,6 +82,7 @@ class Path(Algorithm):
         self._cap = PenaltyCap()
         self._known: Multipliers = {}  # those that go with the start of the last stage
         self._marks: list[tuple[float, float]] = []  # the scale and the distance of each stage
+        self._infeasibility = Infeasibility(work.rtol)
         self._finishing = False
 
     def _knows_multipliers(self) -> bool:
@@ -123,14 +124,18 @@ class Path(Algorithm):
         automatic = self.shift is None and (self._finishing or scale >= self._cap.scale)
         self.penalties.set(min(scale, self._cap.scale), multipliers, bool(self.shift) or automatic)
 
-    def _require_answer(self, distance: float, z: Array) -> None:
+    def _require_answer(self, here: Iterate, distance: float) -> None:
         """A violation that no longer answers to γ is for the descent to cure, or to diagnose."""
+        if self.work.model.affine and not self._finishing:
+            # It is then the least one, which the descent would take ten times the steps to show.
+            self._infeasibility.watch(here.penalised.terms, here.penalised.gap(), here.point.cost)
+            return
         scale = self.penalties.scale
         rise = 1.0 if self._finishing else ANSWERING
         earlier = [old for then, old in self._marks if 0 < then * rise <= scale]
         self._marks.append((scale, distance))
         if earlier and distance > earlier[-1] / 2:
-            raise Abandoned("the violation does not fall as γ rises", z)
+            raise Abandoned("the violation does not fall as γ rises", here.z)
 
     def _resume(self, z: Array) -> None:
         """Set the γ at which to go on from a coarser mesh or an earlier solve, if any."""

@@ -103,9 +103,9 @@ class Runaway:
 class Infeasibility:
     """Notices a violation that is stationary: its weight grows, and neither it nor J answers."""
 
-    def __init__(self, rtol: float, scale: float) -> None:
+    def __init__(self, rtol: float, scale: float = 0.0) -> None:
         self._rtol = rtol
-        self._scale = scale  # of the cost's changes
+        self._scale = scale  # of the cost's changes, if it is known
         self._marks: list[tuple[float, float, float]] = []
         self._units: list[float] = []
 
@@ -123,7 +123,8 @@ class Infeasibility:
         if not earlier:
             return
         _, old_size, old_cost = earlier[-1]
-        scale = self._scale + abs(old_cost - self._marks[0][2])
+        first_weight, _, first_cost = self._marks[0]
+        scale = (self._scale or abs(cost) or first_weight) + abs(old_cost - first_cost)
         stationary = (
             UNDIMINISHED < size / old_size < 1 / UNDIMINISHED and abs(cost - old_cost) < scale
         )
