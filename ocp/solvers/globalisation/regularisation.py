@@ -59,10 +59,11 @@ class Regularisation:
         work, blocks = self.work, point.blocks
         size = work.sensitivity.curvature(point)
         self._peak = np.maximum(self._peak, size)
-        size = np.maximum(
-            size, WEAKEST * self._peak
-        )  # or δ would lose its unit as multipliers vanish
-        concave = np.maximum(-blocks.Luu.diagonal(), 0)
+        # Without this floor, δ would lose its unit as multipliers vanish.
+        size = np.maximum(size, WEAKEST * self._peak)
+        # Beside derivatives, a negative diagonal is of order h⁻², and would pin single nodes.
+        pointwise = self._seminorm.diagonal() == 0
+        concave = np.maximum(-blocks.Luu.diagonal(), 0) * pointwise
         controls: Matrix = Diagonal(work.ranks, (size + local + concave) * free)
         if not self._seminorm.is_zero:
             density = np.sqrt(size / work.box.mass) * free
