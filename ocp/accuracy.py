@@ -36,7 +36,8 @@ def _square(
     if finer and mesh_of(ours) is not mesh_of(theirs):
         # A curved boundary's new points lie outside the coarse mesh, and are left out.
         ours = theirs.copy(deepcopy=True).interpolate(ours, allow_missing_dofs=True)
-    mesh, degree = mesh_of(ours), 2 * degree_of(ours.ufl_element()) + 4
+    mesh = mesh_of(ours)
+    degree = 2 * degree_of(ours.ufl_element()) + 4
     square = ufl.inner(ours - theirs, ours - theirs)
     measures = [ufl.Measure(kind, mesh, tag)(degree=degree) for kind, tag in regions]
     return float(fd.assemble(sum(integral(square, measure) for measure in measures)))
@@ -51,7 +52,8 @@ def _square_in_time(
     steps = np.flatnonzero(ours.times > 0)
     if finer and mesh_of(ours) is not mesh_of(theirs):
         steps = steps[:: -max(len(steps) // TIMES_BETWEEN_MESHES, 1)]
-    squares, lengths = [], np.gradient(ours.times[steps]) if len(steps) > 1 else None
+    squares = []
+    lengths = np.gradient(ours.times[steps]) if len(steps) > 1 else None
     for k in steps:
         t.assign(time := ours.times[k])
         squares.append(_square(ours[k], theirs.at(time) if finer else theirs, regions, finer))
@@ -72,7 +74,8 @@ def solution_errors(
     errors: dict[str, float] = {}
     for name in ("state", "control", "adjoint"):
         if name in known:
-            ours, theirs = getattr(result, name), known[name]
+            ours = getattr(result, name)
+            theirs = known[name]
             pairs = zip(ours, theirs, strict=True) if isinstance(ours, list) else [(ours, theirs)]
             regions = result._regions if name == "control" else [EVERYWHERE] * len(result._cases())
             # Formulas for the state hold on the moved mesh. Displacements are of the first one.

@@ -87,8 +87,10 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
     """Compare the values that the solver works with and plain Firedrake's, near ``start``."""
     layout, ranks, problem = model.layout, model.ranks, model.problem
     z, _ = _probe(model, start)
-    point, reference = model.linearise(z), reference_for(model)
-    cost, c = reference.cost(z), reference.residual(z) * reference.free
+    point = model.linearise(z)
+    reference = reference_for(model)
+    cost = reference.cost(z)
+    c = reference.residual(z) * reference.free
     misfit = reference.significant(point.residual[layout.p] - c)
     terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu)
     pairs = {
@@ -111,13 +113,20 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
 
 def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
     """Test the solver's derivatives against plain Firedrake's values, near ``start``."""
-    layout, ranks, reference = model.layout, model.ranks, reference_for(model)
+    layout = model.layout
+    ranks = model.ranks
+    reference = reference_for(model)
     z, d = _probe(model, start)
-    point, p = model.linearise(z), z[layout.p]
+    point = model.linearise(z)
+    p = z[layout.p]
     image = model.blocks().apply(layout, d)
-    slope, bend = ranks.dot(point.residual, d), ranks.dot(image, d)
-    cost, c = reference.cost(z), reference.residual(z) * reference.free
-    equation, first, second = [], [], []
+    slope = ranks.dot(point.residual, d)
+    bend = ranks.dot(image, d)
+    cost = reference.cost(z)
+    c = reference.residual(z) * reference.free
+    equation = []
+    first = []
+    second = []
     for t in STEPS:
         new_cost = reference.cost(z + t * d)
         new_c = reference.residual(z + t * d) * reference.free
@@ -141,7 +150,8 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
 
 def _integral_test(model: Model, constraint: IntegralConstraint, z: Array, d: Array) -> Taylor:
     values = constraint.values(z)
-    slope, noise = constraint.derivative(d)[0], NOISE * constraint.extent(values)
+    slope = constraint.derivative(d)[0]
+    noise = NOISE * constraint.extent(values)
     remainders = []
     for t in STEPS:
         (value,) = reference_for(model).integrals(z + t * d, constraint.declaration)[
@@ -160,7 +170,8 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
     solver = solver or default_solver(problem)
     solver.check(problem)
     level = Level.of(problem)
-    model, start = level.model, level.model.read()
+    model = level.model
+    start = level.model.read()
     with restoring(model.functions):
         model.refresh()
         model.check_regular()
@@ -169,7 +180,9 @@ def check(problem: Problem, solver: Solver | None) -> tuple[dict[str, str], bool
             **{f"Taylor test of the {k}": test for k, test in taylor_tests(model, start).items()},
         }
         model.linearise(_probe(model, start)[0])
-        ranks, box, blocks = model.ranks, model.box, model.blocks()
+        ranks = model.ranks
+        box = model.box
+        blocks = model.blocks()
         work = Workspace(model, level.system(solver), solver.rtol, solver.atol)
         x, y = (ranks.random(model.layout.states) ** k for k in (1, 2))
         asymmetry = abs(ranks.dot(x, blocks.A @ y) - ranks.dot(y, blocks.A @ x))

@@ -113,16 +113,20 @@ def study(
     file = problem if isinstance(problem, ProblemFile) else ProblemFile(problem)
     choices = {name: _listed(values) for name, values in (parameters or {}).items()}
     file.check_parameters(choices)
-    sizes, methods = sorted({operator.index(size) for size in _listed(n)}), _listed(solvers)
+    sizes = sorted({operator.index(size) for size in _listed(n)})
+    methods = _listed(solvers)
     if not sizes or sizes[0] < 1:
         raise ProblemError(f"n must hold positive integers, not {n!r}")
     if not all(solver is None or isinstance(solver, Solver) for solver in methods):
         raise ProblemError("solvers must be instances such as ocp.MoreauYosida()")
-    mesh_for, comm = functools.cache(file.mesh), fd.COMM_WORLD
-    rows, labels = [], []
+    mesh_for = functools.cache(file.mesh)
+    comm = fd.COMM_WORLD
+    rows = []
+    labels = []
     by_steps: dict[str, list[tuple[Row, Result]]] = {}  # runs that differ in their steps alone
     for values, solver in itertools.product(itertools.product(*choices.values()), methods):
-        setting, runs = dict(zip(choices, values, strict=True)), []
+        setting = dict(zip(choices, values, strict=True))
+        runs = []
         shown = {
             f"{name} (set)" if name in RESERVED else name: value for name, value in setting.items()
         }
@@ -216,12 +220,11 @@ def _add_errors(file: ProblemFile, setting: Row, runs: list[tuple[Row, Result]])
         reference = file.exact(mesh, setting | ({"t": t} if result.in_time else {})) or runs[-1][1]
         if reference is result:
             return
-        errors, h = (
-            solution_errors(result, reference, t),
-            cell_count(mesh) ** (-1 / mesh.topological_dimension),
-        )
+        errors = solution_errors(result, reference, t)
+        h = cell_count(mesh) ** (-1 / mesh.topological_dimension)
         for name, error in errors.items():
-            row[f"{name} error"], row[f"{name} rate"] = error, None
+            row[f"{name} error"] = error
+            row[f"{name} rate"] = None
             if before and before[0] != h and error > 0 and before[1][name] > 0:
                 row[f"{name} rate"] = math.log(before[1][name] / error) / math.log(before[0] / h)
         before = h, errors
@@ -232,7 +235,8 @@ def _add_rates_in_time(runs: list[tuple[Row, Result]]) -> None:
     before: Row = {}
     for (row, result), (_, finer) in itertools.pairwise(sorted(runs, key=lambda r: r[0]["steps"])):
         for name, error in solution_errors(result, finer).items():
-            row[f"{name} τ error"], row[f"{name} τ rate"] = error, None
+            row[f"{name} τ error"] = error
+            row[f"{name} τ rate"] = None
             if error and (earlier := before.get(f"{name} τ error")):
                 ratio = row["steps"] / before["steps"]
                 row[f"{name} τ rate"] = math.log(earlier / error) / math.log(ratio)

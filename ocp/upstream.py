@@ -102,7 +102,8 @@ def renamed(mesh: fd.MeshGeometry, suffix: str, topology: bool) -> Iterator[None
     """A ``CheckpointFile`` takes two meshes or topologies with one name for the same."""
     meshes = [mesh, mesh._base_mesh] if mesh.extruded else [mesh]
     named = [*meshes, *(own.topology for own in meshes if topology)]
-    plex, before = mesh.topology_dm, [own.name for own in named]
+    plex = mesh.topology_dm
+    before = [own.name for own in named]
     plex_name = plex.getName()
     try:
         for own in named:
@@ -124,7 +125,8 @@ def tags_present(mesh: fd.MeshGeometry, kind: str) -> list[int]:
 
 def facet_kinds(mesh: fd.MeshGeometry, tag: int) -> list[str]:
     """The integral types of the facets with this tag. Asking for an empty set would warn."""
-    plex, kinds = mesh.topology_dm, []
+    plex = mesh.topology_dm
+    kinds = []
     for kind in ("exterior_facet", "interior_facet"):
         strata = ("Face Sets", tag), (f"{kind}s", 1)
         tagged, own = (
@@ -183,11 +185,13 @@ def _reference_factors(element: FiniteElementBase) -> list[FIAT.FiniteElement]:
 
 def tabulated(element: FiniteElementBase, points: NDArray[Any]) -> NDArray[Any]:
     """One row of a scalar element's basis function values for each reference point."""
-    values, start = np.ones((len(points), 1)), 0
+    values = np.ones((len(points), 1))
+    start = 0
     for factor in _reference_factors(element):
         end = start + factor.get_reference_element().get_spatial_dimension()
         (own,) = factor.tabulate(0, points[:, start:end]).values()
-        values, start = (values[:, :, None] * own.T[:, None]).reshape(len(points), -1), end
+        values = (values[:, :, None] * own.T[:, None]).reshape(len(points), -1)
+        start = end
     return values
 
 
@@ -208,7 +212,8 @@ def storage_of(function: fd.Function | fd.Cofunction) -> set[int]:
 def summed_over_ranks(space: Space, counts: NDArray[Any]) -> NDArray[Any]:
     """For each owned node, the sum of the ranks' ``counts``, which cover their halos too."""
     shared = op2.Dat(space.node_set, counts, PETSc.IntType)
-    shared.local_to_global_begin(op2.INC), shared.local_to_global_end(op2.INC)
+    shared.local_to_global_begin(op2.INC)
+    shared.local_to_global_end(op2.INC)
     return np.array(shared.data_ro)
 
 
@@ -283,11 +288,14 @@ def quadratures(form: ufl.Form) -> Iterator[Quadrature]:
         at_points = [e for e in elements if "Quadrature" in e.family()]
         composite = any(create_element(e).complex.is_macrocell() for e in elements)
         for integral in kernel.integrals:
-            metadata, given = dict(integral.metadata()), defaults | integral.metadata()
+            metadata = dict(integral.metadata())
+            given = defaults | integral.metadata()
             estimate = metadata.pop("estimated_polynomial_degree")
-            degree, scheme = given.get("quadrature_degree"), given.get("quadrature_rule", "default")
+            degree = given.get("quadrature_degree")
+            scheme = given.get("quadrature_rule", "default")
             if degree is None and at_points:
-                degree, scheme = at_points[0].degree(), at_points[0].quadrature_scheme()
+                degree = at_points[0].degree()
+                scheme = at_points[0].quadrature_scheme()
             elif degree is None:
                 most = given.get("max_quadrature_degree")
                 degree = most if most is not None and np.max(estimate) > most else estimate

@@ -133,7 +133,8 @@ class Gaussian:
 
     def _against_prior(self, taken_back: Array) -> Array:
         """The eigenvalues of ``H − R`` against ``R`` that count, largest first."""
-        values, count = self._values[::-1], taken_back.shape[1]
+        values = self._values[::-1]
+        count = taken_back.shape[1]
         if count:
             prior = np.eye(values.size) - taken_back @ taken_back.T
             shares = scipy.linalg.eigvalsh(prior, np.diag(self._values))

@@ -75,7 +75,8 @@ def plot_uncertainty(
     ]
     note = ""
     for fields, region in zip(by_control, regions, strict=True):
-        name, space = fields[0].name(), fields[0].function_space()
+        name = fields[0].name()
+        space = fields[0].function_space()
         times = fields[0].times if isinstance(fields[0], Trajectory) else None
         if is_real(space):
             values = np.array([_numbers(field) for field in fields])
@@ -85,7 +86,8 @@ def plot_uncertainty(
             name += f" at t = {times[times.size // 2]:.3g}"
             fields = tuple(field[times.size // 2] for field in fields)
         whole = Canvas.whole(mesh_of(fields[0]))
-        canvas, note = whole.part(region), whole.note
+        canvas = whole.part(region)
+        note = whole.note
         for title, field in zip(titles, fields, strict=True):
             found += canvas.fields(f"{title} of {name}", field)
     return panels.figure(space.comm, found, path, note)

@@ -116,7 +116,8 @@ class _FreeControls:
 
 def _own_part(optimum: Optimum) -> slice:
     """This rank's free controls among those of all ranks."""
-    offsets, rank = optimum.ranks.offsets(int(optimum.free.sum())), optimum.ranks.comm.rank
+    offsets = optimum.ranks.offsets(int(optimum.free.sum()))
+    rank = optimum.ranks.comm.rank
     return slice(offsets[rank], offsets[rank + 1])
 
 
@@ -179,14 +180,16 @@ class Uncertainty:
 
     def __str__(self) -> str:
         """Each parameter with its error bar, and for each field the range of those. Collective."""
-        ranks, lines = Ranks(self._gaussian.comm), []
+        ranks = Ranks(self._gaussian.comm)
+        lines = []
         for u, std in zip(self._controls, self.std if self._listed else [self.std], strict=True):
             if isinstance(u, fd.Function) and is_real(u):
                 pairs = zip(u.dat.data_ro.flat, std.dat.data_ro.flat, strict=True)
                 for index, (value, bar) in zip(np.ndindex(u.ufl_shape), pairs, strict=True):
                     lines.append(f"{u.name()}{list(index) or ''} = {value:.6g} ± {bar:.2g}")
             else:
-                low, high = ranks.min(entries_of(std)), ranks.max(entries_of(std))
+                low = ranks.min(entries_of(std))
+                high = ranks.max(entries_of(std))
                 lines.append(f"{u.name()}: standard deviation from {low:.2g} to {high:.2g}")
         informed = np.count_nonzero(self.eigenvalues > 1)
         lines.append(

@@ -91,7 +91,8 @@ class Reduced(ReducedFunctional):
 
     def _refreshed(self) -> Workspace:
         self._level = Level.of(self.problem)
-        model, solver = self._level.model, MoreauYosida()
+        model = self._level.model
+        solver = MoreauYosida()
         model.refresh()
         model.check_regular()
         self._system = self._level.system(solver)
@@ -185,7 +186,8 @@ class Reduced(ReducedFunctional):
     ) -> Values | fd.Cofunction:
         """The Hessian's product with ``m_dot``, plus ``hessian_input`` times the derivative."""
         with self._untaped():
-            slope, model = self._slope(), self._work.model
+            slope = self._slope()
+            model = self._work.model
             blocks = model.blocks_at(self._z, {})
             model.write(self._z)  # the user's own solver is made from the Functions
             product = self._hessian(blocks) @ self._entries(m_dot)

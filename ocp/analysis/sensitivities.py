@@ -86,7 +86,8 @@ class _Perturbation:
         self.model = optimum.model
         self.ranks, self.layout = optimum.ranks, optimum.layout
         box, u = self.model.box, optimum.controls
-        self.at_lower, self.at_upper = box.used & (u <= box.lower), box.used & (u >= box.upper)
+        self.at_lower = box.used & (u <= box.lower)
+        self.at_upper = box.used & (u >= box.upper)
         self.bounds = self._bounds()
         self.scale = abs(float(constant)) or 1.0
         self.slopes = self._differenced(constant)
@@ -118,7 +119,8 @@ class _Perturbation:
 
     def _differenced(self, constant: fd.Constant) -> dict[object, Array]:
         """Central differences; or one-sided ones, if the problem is refused on the other side."""
-        value, step = float(constant), STEP * self.scale
+        value = float(constant)
+        step = STEP * self.scale
         found = {}
         for other in (value + step, value - step):
             with _assigned(constant, other), suppress(ProblemError):
@@ -205,7 +207,8 @@ class _Perturbation:
     def _kinks(self, d: Array) -> Iterator[str]:
         """The constraints whose active set is about to change."""
         optimum, slopes, box, u = self.optimum, self.slopes, self.model.box, self.layout.u
-        values, du = optimum.controls, slopes["z"][u] + d[u]
+        values = optimum.controls
+        du = slopes["z"][u] + d[u]
         at_kink = (values == 0) & (box.l1 > 0)
         force = optimum.residual[u] + box.l1 * np.sign(values)
         change = self._residual(d, penalised=False)[u]

@@ -21,8 +21,10 @@ class Checkpoints:
     """The first Ctrl-C or SIGTERM stops all ranks after the running step; a second one at once."""
 
     def __init__(self, output: Output | None, interval: float) -> None:
-        self.output, self.interval = output, interval
-        self._last, self._stopping = time.monotonic(), False
+        self.output = output
+        self.interval = interval
+        self._last = time.monotonic()
+        self._stopping = False
 
     def __enter__(self) -> Checkpoints:
         signals = (signal.SIGINT, signal.SIGTERM) if self.output else ()

@@ -57,7 +57,8 @@ def _solver(
 
 
 def _mesh(file: ProblemFile, arguments: Namespace) -> MeshGeometry:
-    n, levels = arguments.mesh or arguments.n or file.default_size(), arguments.refine
+    n = arguments.mesh or arguments.n or file.default_size()
+    levels = arguments.refine
     mesh = ocp.read_mesh(arguments.mesh) if arguments.mesh else file.mesh(n)
     cells = cell_count(mesh) * 2.0 ** (mesh.topological_dimension * min(levels, 40))
     check_memory(mesh.comm, cells, f"the mesh refined {levels} times")
@@ -69,7 +70,8 @@ def _mesh(file: ProblemFile, arguments: Namespace) -> MeshGeometry:
 
 def _describe(mesh: MeshGeometry) -> str:
     """The mesh in a line, and a table of its groups."""
-    cell, degree = mesh.ufl_cell().cellname, mesh.coordinates.ufl_element().embedded_subdegree
+    cell = mesh.ufl_cell().cellname
+    degree = mesh.coordinates.ufl_element().embedded_subdegree
     text = f"{cell_count(mesh):,} cells ({cell}) in {mesh.geometric_dimension}D"
     text += f", curved to order {degree}" * (degree > 1)
     rows = [asdict(group) for group in groups(mesh)]
@@ -94,7 +96,8 @@ def _solve(file: ProblemFile, arguments: Namespace) -> int:
 
     began = time.perf_counter()
     mesh = saved._mesh if saved else _mesh(file, arguments)
-    seconds, ranks = time.perf_counter() - began, mesh.comm.size
+    seconds = time.perf_counter() - began
+    ranks = mesh.comm.size
     say(f"{file.name}: {cell_count(mesh):,} cells on {ranks} rank(s), mesh in {seconds:.1f} s")
     problem = file.problem(mesh, parameters)
     solver = _solver(

@@ -28,8 +28,10 @@ def say(text: object) -> None:
 def announcing_compilation() -> Iterator[None]:
     """Say once that kernels are being compiled, which is most of the time of a first run."""
     op2.init(**parameters["pyop2_options"])  # or the first mesh would, and so reset the level
-    logger, announced = logging.getLogger("pyop2"), False
-    level, shown = logger.level, logger.getEffectiveLevel()
+    logger = logging.getLogger("pyop2")
+    announced = False
+    level = logger.level
+    shown = logger.getEffectiveLevel()
 
     def watch(record: logging.LogRecord) -> bool:
         nonlocal announced
@@ -57,7 +59,8 @@ def _place(error: BaseException, source: str) -> str:
 
 
 def _on_all_ranks() -> bool:
-    request, deadline = _ERRORS.Ibarrier(), time.monotonic() + 10
+    request = _ERRORS.Ibarrier()
+    deadline = time.monotonic() + 10
     while not request.Test():
         if time.monotonic() > deadline:
             return False
@@ -69,14 +72,18 @@ def report(error: BaseException, source: str) -> int:
     """Print the error once, and return the exit status."""
     place = _place(error, source)
     if isinstance(error, KeyboardInterrupt):
-        text, status = "interrupted", 130
+        text = "interrupted"
+        status = 130
     elif isinstance(error, ConvergenceError):
-        text, status = f"{place}ConvergenceError: {error}", 1
+        text = f"{place}ConvergenceError: {error}"
+        status = 1
     elif place or isinstance(error, ProblemError | OSError):
         detail = error.msg if isinstance(error, SyntaxError) else error
-        text, status = f"{place}{type(error).__name__}: {detail}", 2
+        text = f"{place}{type(error).__name__}: {detail}"
+        status = 2
     else:
-        text, status = "".join(traceback.format_exception(error)), 2
+        text = "".join(traceback.format_exception(error))
+        status = 2
     together = _on_all_ranks()
     if COMM_WORLD.rank == 0 or not together:
         print(f"ocp: {text}", file=sys.stderr, flush=True)

@@ -74,13 +74,17 @@ def overlapping(mesh: fd.MeshGeometry, points: Array) -> Array:
     outer_numbers = np.concatenate(mesh.comm.allgather(numbers[at_boundary]))
     i, j = np.concatenate([_near(points, outer), _near(outer, points)[::-1]], axis=1)
     others = numbers[i] != outer_numbers[j]
-    i, j = i[others], j[others]
+    i = i[others]
+    j = j[others]
     for axis in _separating_axes(*points.shape[1:]):
-        a, b = points[i], outer[j]
+        a = points[i]
+        b = outer[j]
         direction = _direction(axis, (a, b))[..., None]
-        a, b = (a @ direction)[..., 0], (b @ direction)[..., 0]
+        a = (a @ direction)[..., 0]
+        b = (b @ direction)[..., 0]
         meet = (a.max(axis=1) >= b.min(axis=1)) & (b.max(axis=1) >= a.min(axis=1))
-        i, j = i[meet], j[meet]
+        i = i[meet]
+        j = j[meet]
     return np.isin(np.arange(len(points)), i)
 
 

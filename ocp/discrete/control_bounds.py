@@ -85,15 +85,18 @@ class _StepBounds:
 
     def evaluate(self) -> list[Array]:
         """The lower and upper bounds, the L1 weights, and both sides of each constraint."""
-        lower, upper = np.full(self.mass.size, -np.inf), np.full(self.mass.size, np.inf)
+        lower = np.full(self.mass.size, -np.inf)
+        upper = np.full(self.mass.size, np.inf)
         sides: list[Array] = []
         for constraint, (own, region) in self.constraints.items():
             space = bounded_space(self.problem, constraint)
             sides += checked_interval(constraint, space, region)
-            a, b = np.maximum(lower[own], sides[-2]), np.minimum(upper[own], sides[-1])
+            a = np.maximum(lower[own], sides[-2])
+            b = np.minimum(upper[own], sides[-1])
             name = f"{constraint} with the bounds before it"
             check_order(a, b, self.ranks, partial(place, space), name)
-            lower[own], upper[own] = a, b
+            lower[own] = a
+            upper[own] = b
         l1 = np.zeros(self.mass.size)
         for term, own, weights in self._sparsity:
             l1[own] += term.value() * weights

@@ -62,7 +62,8 @@ def refined(
 
     parts = [(straight, 0, levels)]
     if below and below.nested and below.refinements_per_level == 1:
-        meshes, parts = below[: int(level)] + meshes, [(below, 0, level), (straight, level, levels)]
+        meshes = below[: int(level)] + meshes
+        parts = [(below, 0, level), (straight, level, levels)]
     maps = {
         name: {
             Fraction(start + k): getattr(part, name).get(k)
@@ -87,7 +88,8 @@ def _points(mesh: fd.MeshGeometry) -> Array:
 
 def _radius(mesh: fd.MeshGeometry) -> float | None:
     """The distance of all nodes from the origin, unless the sphere has been moved or deformed."""
-    ranks, lengths = Ranks(mesh.comm), np.linalg.norm(_points(mesh), axis=1)
+    ranks = Ranks(mesh.comm)
+    lengths = np.linalg.norm(_points(mesh), axis=1)
     radius = ranks.max(lengths)
     return radius if ranks.min(lengths) > (1 - ROUNDING) * radius else None
 
@@ -124,7 +126,8 @@ def _own_boundary_nodes(space: Space) -> Array:
 
 def fits(snap: Snap, mesh: fd.MeshGeometry) -> bool:
     """Whether the mesh's boundary points lie on the boundary that ``snap`` stands for."""
-    ranks, points = Ranks(mesh.comm), _points(mesh)
+    ranks = Ranks(mesh.comm)
+    points = _points(mesh)
     boundary = points[_own_boundary_nodes(mesh.coordinates.function_space())]
     with np.errstate(all="ignore"):
         moved = np.abs(snap(boundary.copy()) - boundary)

@@ -376,7 +376,8 @@ class Model:
         A = self.pde.A()
         B = self.pde.B()
         p = z[layout.p]
-        Ay, Bu = A @ z[layout.y], B @ z[layout.u]
+        Ay = A @ z[layout.y]
+        Bu = B @ z[layout.u]
         residual = layout.join(gradient[layout.y], gradient[layout.u], c)
         A.add_product(p, residual[layout.y], transpose=True)
         B.add_product(p, residual[layout.u], transpose=True)

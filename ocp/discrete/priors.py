@@ -51,7 +51,8 @@ def plain_value(term: Matern) -> Callable[[], float]:
     assemble = upstream.assembler(
         term.operator(deviation, fd.TestFunction(space), _constants(term))
     )
-    mass, mean = _mass(term), _mean(term)
+    mass = _mass(term)
+    mean = _mean(term)
 
     def value() -> float:
         write(deviation, read(term.control) - mean)

@@ -40,7 +40,8 @@ def prolongations(space: Space) -> Iterator[Sparse]:
 
 def joint_prolongations(spaces: Sequence[Space]) -> Iterator[Matrix]:
     """The prolongations of several spaces together, as far as all have them."""
-    parts, ranks = [part for space in spaces for part in space], Ranks(spaces[0].comm)
+    parts = [part for space in spaces for part in space]
+    ranks = Ranks(spaces[0].comm)
     each = [
         repeat(Diagonal(ranks, np.ones(size(part)))) if is_real(part) else prolongations(part)
         for part in parts
@@ -72,8 +73,10 @@ def prolongation(space: Space) -> Sparse | None:
 
 @PETSc.Log.EventDecorator("ocp.transfer")
 def _prolongation(space: Space) -> Sparse | None:
-    fine, ranks = scalar_space(space), Ranks(space.comm)
-    mesh, parent = fine.mesh(), coarser(fine.mesh())
+    fine = scalar_space(space)
+    ranks = Ranks(space.comm)
+    mesh = fine.mesh()
+    parent = coarser(fine.mesh())
     coarse = fine.reconstruct(mesh=parent)
     hierarchy, level = upstream.hierarchy_of(mesh)
     assert hierarchy is not None and parent is not None
@@ -89,7 +92,8 @@ def _prolongation(space: Space) -> Sparse | None:
 
     # Each vertex of the cell is the centre of a vertex, edge, face or cell of the parent.
     reference = upstream.reference_cell(mesh)
-    topology, vertices = reference.get_topology(), np.array(reference.get_vertices())
+    topology = reference.get_topology()
+    vertices = np.array(reference.get_vertices())
     centres = np.array(
         [vertices[list(e)].mean(axis=0) for d in sorted(topology) for e in topology[d].values()]
     )
@@ -97,7 +101,8 @@ def _prolongation(space: Space) -> Sparse | None:
     linear = element.reconstruct(family="CG", degree=1, variant=None)
     shape = _tabulate(linear, upstream.node_points(element))
     sources = hierarchy.fine_to_coarse_points[level]
-    position, key = np.zeros((cell.size, len(vertices)), int), local
+    position = np.zeros((cell.size, len(vertices)), int)
+    key = local
     for k in range(len(vertices)):
         rows = np.flatnonzero(np.abs(shape[local, k]) > 1e-12)
         found = (

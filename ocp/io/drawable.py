@@ -57,8 +57,10 @@ def drawable(function: fd.Function, region: Regions = ()) -> fd.Function:
 
     A trace is averaged over the facets of ``region`` alone, if that is made of facets.
     """
-    space, element = function.function_space(), repr(function.ufl_element())
-    mesh, shape = space.mesh(), function.ufl_shape
+    space = function.function_space()
+    element = repr(function.ufl_element())
+    mesh = space.mesh()
+    shape = function.ufl_shape
     if "Quadrature" in element:
         means = fd.Function(broken_space(mesh, 0, shape))
         values = function.dat.data_ro_with_halos[cell_nodes(space)].mean(axis=1)
@@ -67,7 +69,8 @@ def drawable(function: fd.Function, region: Regions = ()) -> fd.Function:
         if not on_facets(region):
             region = [(kind, "everywhere") for kind in (FACETS, EXTRUDED_FACETS)[mesh.extruded]]
         means = fd.Function(broken_space(mesh, 1, shape))
-        test, ones = fd.TestFunction(means.function_space()), fd.Constant(np.ones(shape))
+        test = fd.TestFunction(means.function_space())
+        ones = fd.Constant(np.ones(shape))
         sums, weights = (
             fd.assemble(integral(fd.inner(f, test), mesh, region)).dat.data_ro
             for f in (function, ones)
@@ -83,11 +86,9 @@ def drawable(function: fd.Function, region: Regions = ()) -> fd.Function:
 def for_paraview(function: fd.Function, name: str, region: Regions = ()) -> list[fd.Function]:
     """A field in a space that VTK has. One with too many components comes as several scalars."""
     function = drawable(function, region)
-    element, shape, mesh = (
-        function.ufl_element(),
-        function.ufl_shape,
-        function.function_space().mesh(),
-    )
+    element = function.ufl_element()
+    shape = function.ufl_shape
+    mesh = function.function_space().mesh()
     if len(shape) > 2 or max(shape, default=0) > 3:
         parts = {"_".join(map(str, (name, *i))): function[i] for i in np.ndindex(shape)}
     elif element.family() in ("Lagrange", "Q"):

@@ -35,7 +35,8 @@ class Support:
 
 def _frame(axes: Axes, scene: Scene) -> None:
     flat = scene.projected[..., :2]
-    low, high = flat.min(axis=(0, 1)), flat.max(axis=(0, 1))
+    low = flat.min(axis=(0, 1))
+    high = flat.max(axis=(0, 1))
     if scene.corners == 3:
         low, high = scene.raster.low, scene.raster.high
     size = high - low
@@ -97,7 +98,8 @@ def _colour(axes: Axes, support: Support, values: Array, colours: ScalarMappable
 
 
 def _graph(axes: Axes, support: Support, values: Array, colour: str | None = None) -> None:
-    points, values = support.scene.points[..., 0], support.masked(values)
+    points = support.scene.points[..., 0]
+    values = support.masked(values)
     order = np.argsort(points.mean(axis=1))
     inner = np.argsort(points[order], axis=1)
     x, y = (np.take_along_axis(array[order], inner, 1).ravel() for array in (points, values))

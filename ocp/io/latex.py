@@ -39,7 +39,8 @@ def _character(c: str) -> str:
     if c in GREEK:
         name = unicodedata.name(c).split()[-1]
         return f"$\\{name.lower() if c.islower() else name.title()}$"
-    plain, kind = unicodedata.normalize("NFKD", c), unicodedata.decomposition(c)
+    plain = unicodedata.normalize("NFKD", c)
+    kind = unicodedata.decomposition(c)
     if len(plain) == 2 and plain[0].isascii() and plain[1] in ACCENTS:
         return f"\\{ACCENTS[plain[1]]}{{{_character(plain[0])}}}"
     if kind.startswith(("<super>", "<sub>")):

@@ -31,7 +31,9 @@ PIECES = "result-fields-"  # the folders that result.pvd points into
 class Output:
     def __init__(self, directory: Path, comm: MPI.Comm, run: dict[str, Any]) -> None:
         """Fails at once if the directory cannot be written."""
-        self.directory, self.comm, self.run = directory, comm, run
+        self.directory = directory
+        self.comm = comm
+        self.run = run
         self.checkpoint_path = directory / "checkpoint.h5"
         with staging(comm, directory):
             pass
@@ -77,7 +79,8 @@ class Output:
 def _parameters(result: Solution) -> dict[str, Any]:
     """The values of the scalar controls. A repeated name gets a number, as in ``power (2)``."""
     controls = [u for u in result.controls if is_real(u.function_space())]
-    names, found = {u.name() for u in controls}, dict[str, Any]()
+    names = {u.name() for u in controls}
+    found = dict[str, Any]()
     for u in controls:
         key = u.name()
         if key in found:

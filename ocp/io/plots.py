@@ -28,7 +28,9 @@ class Canvas:
     """The part of a mesh on which some fields are shown."""
 
     def __init__(self, sampler: Sampler, support: field_panels.Support, region: Regions) -> None:
-        self.sampler, self.support, self.region = sampler, support, region
+        self.sampler = sampler
+        self.support = support
+        self.region = region
 
     @staticmethod
     def whole(mesh: fd.MeshGeometry) -> Canvas:
@@ -48,10 +50,8 @@ class Canvas:
     def part(self, region: Regions) -> Canvas:
         mesh, scene = self.sampler.mesh, self.support.scene
         if on_facets(region):
-            sampler, plane = (
-                Sampler(mesh, region),
-                mesh.geometric_dimension == scene.corners - 1 == 2,
-            )
+            sampler = Sampler(mesh, region)
+            plane = mesh.geometric_dimension == scene.corners - 1 == 2
             support = field_panels.Support(Scene(sampler.points), None, scene if plane else None)
             return Canvas(sampler, support, region)
         if not region or any(kind != "cell" or tag == "everywhere" for kind, tag in region):
@@ -78,9 +78,11 @@ class Canvas:
 
     def active_set(self, title: str, multiplier: fd.Function) -> Panel:
         """−1 and 1 where the lower and the upper bound is active, in any component."""
-        least, found = NEGLIGIBLE * Ranks(multiplier.comm).max(np.abs(read(multiplier))), []
+        least = NEGLIGIBLE * Ranks(multiplier.comm).max(np.abs(read(multiplier)))
+        found = []
         for part in multiplier.subfunctions:
-            values, space = read(part), part.function_space()
+            values = read(part)
+            space = part.function_space()
             signs = write(fd.Function(space), np.sign(values) * (np.abs(values) > least))
             found.append(self.sampler.values(drawable(signs, self.region)))
         corners = np.concatenate(found, axis=2)

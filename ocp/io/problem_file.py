@@ -74,7 +74,8 @@ class ProblemFile:
         """
         if not isinstance(n, int) or n < 1:
             raise ProblemError(f"n must be a positive integer, not {n!r}")
-        levels, finest = self._levels(n), None
+        levels = self._levels(n)
+        finest = None
         try:
             # A mesh that differs mostly does so after one refinement, which is cheap to try.
             if levels == 1 or (levels and self._hierarchy(n >> (levels - 1), 1)):
@@ -104,12 +105,15 @@ class ProblemFile:
         growth = math.log2(cell_count(large) / cell_count(small))
         cells = cell_count(large) * math.exp(min(growth * math.log(n / PROBES[1]), 200))
         check_memory(large.comm, cells, f"the mesh for n = {n}")
-        dimension, levels = small.topological_dimension, 0
+        dimension = small.topological_dimension
+        levels = 0
         derived = large.extruded or large.submesh_parent is not None or hierarchy_of(large)[0]
         if derived or abs(growth - dimension) > 1e-9:
             return 0
         while n % 2 == 0 and n > PROBES[0] and cells > COARSEST_CELLS:
-            n, cells, levels = n // 2, cells / 2**dimension, levels + 1
+            n = n // 2
+            cells = cells / 2**dimension
+            levels = levels + 1
         return levels
 
     def check_parameters(self, names: Iterable[str]) -> None:
@@ -132,7 +136,8 @@ class ProblemFile:
 
     def exact(self, mesh: fd.MeshGeometry, parameters: Mapping[str, Any]) -> dict[str, Any] | None:
         """The known solution's "state", "control", "adjoint" and "objective", or some of them."""
-        function, keys = getattr(self.module, "exact", None), ("state", "control", "adjoint")
+        function = getattr(self.module, "exact", None)
+        keys = ("state", "control", "adjoint")
         if function is None:
             return None
         signature = inspect.signature(function).parameters

@@ -24,7 +24,8 @@ class Sampler:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, region: Regions = ()) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh = mesh
+        self.comm = mesh.comm
         self.height: float | None = None
         self._degree = 2 if cell_count(mesh) < FEW_CELLS and not on_facets(region) else 1
         reference = node_points(broken_space(mesh, self._degree).ufl_element())
@@ -37,7 +38,8 @@ class Sampler:
             self._mix = np.tile(np.eye(len(reference))[split], (len(nodes), 1, 1))
         else:
             ranks = Ranks(mesh.comm)
-            low, high = ranks.min(nodes[..., 2]), ranks.max(nodes[..., 2])
+            low = ranks.min(nodes[..., 2])
+            high = ranks.max(nodes[..., 2])
             self.height = low + OFF_CENTRE * (high - low)
             self._cut(_simplices(reference), nodes[..., 2] - self.height)
         self.points = self._gathered(nodes if self.height is None else nodes[..., :2])
@@ -45,7 +47,8 @@ class Sampler:
     def _choose_facets(self, corners: Array, region: Regions) -> None:
         """Integrate over the region to find out which sides of which cells are in it."""
         if corners.shape[1] == 1:
-            sides, planes = np.array([[0], [1]]), np.column_stack([np.ones(2), -corners])
+            sides = np.array([[0], [1]])
+            planes = np.column_stack([np.ones(2), -corners])
         else:
             hull = ConvexHull(corners)
             sides, planes = hull.simplices, hull.equations

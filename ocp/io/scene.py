@@ -59,7 +59,8 @@ class Scene:
         front = Raster(self.projected)
         if self.coordinates < 3 or front.overlap <= HIDDEN:
             return front
-        low, high = front.low[0], front.high[0]
+        low = front.low[0]
+        high = front.high[0]
         behind = self.projected * (-1, 1, -1) + (2 * high + 0.08 * (high - low), 0, 0)
         return Raster(np.concatenate([self.projected, behind]))
 
@@ -90,29 +91,35 @@ class Raster:
 
     def __init__(self, triangles: Array) -> None:
         """``triangles`` has the shape (count, 3, 3); the last coordinate is the nearness."""
-        self.count, flat = len(triangles), triangles[..., :2]
-        self.low, self.high = flat.min(axis=(0, 1)), flat.max(axis=(0, 1))
+        self.count = len(triangles)
+        flat = triangles[..., :2]
+        self.low = flat.min(axis=(0, 1))
+        self.high = flat.max(axis=(0, 1))
         scale = PIXELS / (self.high - self.low).clip(1e-300)
         x, y = np.moveaxis((flat - self.low) * scale - 0.5, 2, 0)  # pixels' centres are integers
         # A corner's weight is a x + b y + c, over twice the area.
         (x1, x2), (y1, y2) = ((np.roll(z, -1, axis=1), np.roll(z, -2, axis=1)) for z in (x, y))
-        a, b, c = y1 - y2, x2 - x1, x1 * y2 - x2 * y1
+        a = y1 - y2
+        b = x2 - x1
+        c = x1 * y2 - x2 * y1
         area = c.sum(axis=1)
         piece, row = _ranges(y.min(axis=1), np.where(np.abs(area) > 1e-9, y.max(axis=1), -1))
         a, c = (z / area[piece, None] for z in (a[piece], b[piece] * row[:, None] + c[piece]))
         with np.errstate(divide="ignore", invalid="ignore"):
             zero = -(c + 1e-9) / a  # where along the row each weight changes its sign
-        left, right = (
-            np.where(a > 0, zero, -1).max(axis=1),
-            np.where(a < 0, zero, PIXELS).min(axis=1),
-        )
+        left = np.where(a > 0, zero, -1).max(axis=1)
+        right = np.where(a < 0, zero, PIXELS).min(axis=1)
         span, column = _ranges(left, right)
-        weights, pieces = a[span] * column[:, None] + c[span], piece[span]
-        pixels, nearness = row[span] * PIXELS + column, (weights * triangles[pieces, :, 2]).sum(1)
+        weights = a[span] * column[:, None] + c[span]
+        pieces = piece[span]
+        pixels = row[span] * PIXELS + column
+        nearness = (weights * triangles[pieces, :, 2]).sum(1)
         nearest = np.full(PIXELS**2, -np.inf)
         np.maximum.at(nearest, pixels, nearness)
         seen = nearness == nearest[pixels]
-        self.pixels, self.pieces, self.weights = pixels[seen], pieces[seen], weights[seen]
+        self.pixels = pixels[seen]
+        self.pieces = pieces[seen]
+        self.weights = weights[seen]
         self.overlap = len(pixels) / max(np.isfinite(nearest).sum(), 1)
 
 

@@ -27,7 +27,9 @@ class StoredFields:
     """Those on one ``mesh``."""
 
     def __init__(self, file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> None:
-        self.file, self.mesh, self.count = file, mesh, 0
+        self.file = file
+        self.mesh = mesh
+        self.count = 0
 
     def put(self, value: Any) -> Any:
         """Save ``value`` if it is a Function. The result stands for it in the record."""
@@ -51,7 +53,8 @@ class StoredFields:
         return entry | {"field": self._save(_joined(parts, value))}
 
     def _save(self, function: fd.Function) -> str:
-        name, self.count = f"field_{self.count}", self.count + 1
+        name = f"field_{self.count}"
+        self.count = self.count + 1
         self.file.save_function(
             write(fd.Function(function.function_space(), name=name), read(function))
         )
@@ -115,7 +118,8 @@ class StoredFields:
             variant=description["variant"],
         )
         space = self._space(element, description["shape"])
-        table, function = _own_cell_nodes(space), fd.Function(space)
+        table = _own_cell_nodes(space)
+        function = fd.Function(space)
 
         def rows(vectors: fd.Function, width: int) -> Array:
             own = _own_cell_nodes(vectors.function_space())[:, 0]
@@ -123,7 +127,8 @@ class StoredFields:
 
         dimension = self.mesh.geometric_dimension
         then = rows(self.file.load_function(self.mesh, description["points"]), dimension)
-        now, values = rows(_by_cells(_points(space)), dimension), rows(stored, space.block_size)
+        now = rows(_by_cells(_points(space)), dimension)
+        values = rows(stored, space.block_size)
         entries = np.zeros((space.node_set.total_size, space.block_size))
         for node in range(table.shape[1]):
             nearest = ((then - now[:, [node]]) ** 2).sum(axis=2).argmin(axis=1)

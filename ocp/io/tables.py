@@ -58,7 +58,8 @@ def as_csv(rows: Rows) -> str:
         formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return "'" + value if formula else value
 
-    names, text = _columns(rows), io.StringIO()
+    names = _columns(rows)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows([map(safe, names), *([safe(row.get(k)) for k in names] for row in rows)])
     return text.getvalue()

@@ -32,9 +32,11 @@ EDGE_LENGTHS = {
 class Pullback(DAGTraverser):
     def __init__(self, displacement: fd.Function) -> None:
         super().__init__()
-        self.d, self.mesh = displacement, mesh_of(displacement)
+        self.d = displacement
+        self.mesh = mesh_of(displacement)
         self.F = ufl.Identity(self.mesh.geometric_dimension) + ufl.grad(displacement)
-        self.det, self.inverse = ufl.det(self.F), ufl.inv(self.F)
+        self.det = ufl.det(self.F)
+        self.inverse = ufl.inv(self.F)
         self.normal = self.det * ufl.dot(ufl.FacetNormal(self.mesh), self.inverse)  # Nanson's
         self.area = ufl.sqrt(ufl.dot(self.normal, self.normal))
 

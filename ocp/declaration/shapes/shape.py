@@ -135,7 +135,8 @@ def _measures(mesh: fd.MeshGeometry, part: Part, argument: str) -> list[ufl.Meas
 
 def _normal(wall: ufl.Measure) -> np.ndarray:
     """The direction in which the wall's nodes do not spread."""
-    mesh, tag = wall.ufl_domain(), wall.subdomain_id()
+    mesh = wall.ufl_domain()
+    tag = wall.subdomain_id()
     if wall.integral_type() == "cell":
         raise ProblemError(f"Shape: sliding takes facets, but {tag} is a tag of cells")
     place = "on_boundary" if tag == "everywhere" else tag

@@ -114,7 +114,8 @@ def _side(pull: Pullback, bound: Bound) -> Bound:
 
 
 def _norm_bound(pull: Pullback, problem: Statement, bound: NormBound) -> NormBound:
-    expression, upper = pull.expression(bound.expression), _side(pull, bound.upper)
+    expression = pull.expression(bound.expression)
+    upper = _side(pull, bound.upper)
     if upper is not bound.upper:
         expression = expression / upper
         upper = 1.0
@@ -142,7 +143,8 @@ def _bounds(pull: Pullback, problem: Statement, bounds: Bounds) -> Bounds:
         sides = {name: None if side is None else 0.0 for name, side in sides.items()}
     if pulled is function:
         return bounds
-    element, where = lagrange_element_of(function), _where(problem, bounds, function)
+    element = lagrange_element_of(function)
+    where = _where(problem, bounds, function)
     return MovingBounds(pulled, sides["lower"], sides["upper"], where, str(bounds), element)
 
 

@@ -106,7 +106,8 @@ class DiscreteConstraint(ABC):
 
     def extent(self, values: Array) -> float:
         """The range of the values, against which a violation is measured."""
-        top, bottom = self.ranks.max(values), self.ranks.min(values)
+        top = self.ranks.max(values)
+        bottom = self.ranks.min(values)
         return max(top - bottom, LEAST_RANGE * max(abs(top), abs(bottom)))
 
     def rounding(self, z: Array, values: Array, gamma: Array) -> Array:

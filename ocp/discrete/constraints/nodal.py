@@ -98,7 +98,8 @@ def check_state_bounds(
         constraint.check_dirichlet(given, values)
     if len(nodal) < 2:
         return
-    lower, upper = np.full(given.size, -np.inf), np.full(given.size, np.inf)
+    lower = np.full(given.size, -np.inf)
+    upper = np.full(given.size, np.inf)
     for constraint in nodal:
         own = constraint.entries
         lower[own] = np.maximum(lower[own], constraint.lower)

@@ -44,7 +44,9 @@ class Cells:
 
 def cells_of(file: Contents) -> Cells:
     kind = _cell_element(file)
-    shape, dimension, corners = kind.shape, kind.shape.dimension, len(kind.shape.corners)
+    shape = kind.shape
+    dimension = kind.shape.dimension
+    corners = len(kind.shape.corners)
     table = _NodeTable(file)
     blocks = [block for block in file.blocks if block.element == kind]
     nodes = table.rows(np.concatenate([block.nodes for block in blocks]))
@@ -59,7 +61,8 @@ def cells_of(file: Contents) -> Cells:
     image, linked = _periodic_images(file, table, dimension)
     periodic = bool((image[nodes[:, :corners]] != nodes[:, :corners]).any())
     if periodic and _folds(shape, nodes[:, :corners], image, linked):
-        image, periodic = np.arange(len(points)), False
+        image = np.arange(len(points))
+        periodic = False
         notes.append(
             "is NOT made periodic, as joining its sides would fold cells onto each other; for "
             "that it needs at least three cells across each period, also next to an axis"
@@ -122,7 +125,8 @@ class _NodeTable:
 
 def _keys(rows: Integers) -> Integers:
     """One integer for each row of non-negative integers, the same for equal rows only."""
-    keys, base = np.zeros(len(rows), np.int64), int(rows.max(initial=0)) + 1
+    keys = np.zeros(len(rows), np.int64)
+    base = int(rows.max(initial=0)) + 1
     for column in rows.T:
         if (int(keys.max(initial=0)) + 1) * base >= 2**63:
             keys = np.unique(keys, return_inverse=True)[1]
@@ -151,7 +155,8 @@ def _essential(points: NDArray[np.float64], nodes: Integers, least: int) -> NDAr
     """The points without z, and then y, if that is constant on the cells."""
     used = np.zeros(len(points), bool)
     used[nodes] = True
-    extent, count = np.ptp(points[used], axis=0), 3
+    extent = np.ptp(points[used], axis=0)
+    count = 3
     while count > least and extent[count - 1] <= FLAT * extent.max():
         count -= 1
     return np.ascontiguousarray(points[:, :count])
@@ -168,9 +173,11 @@ def _repeats(rows: Integers) -> NDArray[np.bool_]:
 
 def _crowded(shape: Shape, vertices: Integers, sides: Integers | None = None) -> NDArray[np.bool_]:
     """The cells with a facet that has more than two cells, or two on one of its ``sides``."""
-    facets, most = _facets(shape, vertices), 2
+    facets = _facets(shape, vertices)
+    most = 2
     if sides is not None:
-        facets, most = np.column_stack([facets, sides.ravel()]), 1
+        facets = np.column_stack([facets, sides.ravel()])
+        most = 1
     _, same, counts = np.unique(_keys(facets), return_inverse=True, return_counts=True)
     bad = counts[same] > most
     if shape is HEXAHEDRON:  # two cells must also agree on their common face's diagonals
@@ -184,14 +191,16 @@ def _crowded(shape: Shape, vertices: Integers, sides: Integers | None = None) ->
 
 def _check_cells(kind: Element, corners: Integers, points: NDArray[np.float64]) -> list[str]:
     """Refuse cells that are flat or lie on others. A changed node number mostly ends here."""
-    shape, corners_sorted = kind.shape, np.sort(corners, axis=1)
+    shape = kind.shape
+    corners_sorted = np.sort(corners, axis=1)
     filling = points.shape[1] == shape.dimension
 
     def near(bad: NDArray[np.bool_]) -> str:
         centre = points[corners[bad.argmax()]].mean(axis=0)
         return f"as near ({', '.join(f'{x:.4g}' for x in centre)})"
 
-    flat, sides = _repeats(corners), None
+    flat = _repeats(corners)
+    sides = None
     if shape.simplex and filling and kind.order == 1:
         volumes = np.linalg.det(points[corners_sorted[:, 1:]] - points[corners_sorted[:, :1]])
         flat |= volumes == 0
@@ -257,7 +266,9 @@ def _facet_groups(
     if (stray := ~np.isin(keys[: len(given)], keys[len(given) :])).any():
         ends = np.cumsum([len(rows) for rows in members])
         block = blocks[np.searchsorted(ends, stray.argmax(), side="right")]
-        tag, part, whole = min(block.groups), ENTITY[dimension], ENTITY[dimension + 1]
+        tag = min(block.groups)
+        part = ENTITY[dimension]
+        whole = ENTITY[dimension + 1]
         raise Refusal(
             f"has {block.element.shape.plural} in the Physical {part} "
             f"{file.names.get((dimension, tag), tag)!r} that are not sides of any cell; put the "
@@ -309,7 +320,8 @@ def _check_dimension(
         if suspect:
             counts = np.unique(_keys(_facets(shape, vertices)), return_counts=True)[1]
             suspect = bool((counts > 1).all())
-        certain, otherwise = suspect and several and shape.dimension == 1, "save it as MSH 4.1"
+        certain = suspect and several and shape.dimension == 1
+        otherwise = "save it as MSH 4.1"
     if certain or declared:
         raise Refusal(f"{complaint}; {remedy}. If the {part.lower()} itself is meant, {otherwise}")
     note = f"{complaint}. It is read as a {part.lower()}; if the {whole.lower()} is meant, {remedy}"

@@ -104,7 +104,8 @@ def _lattice(shape: Shape, order: int) -> NDArray[np.int64]:
     def inside(part: Shape) -> NDArray[np.int64]:
         return 1 + _lattice(part, order - (part.dimension + 1 if part.simplex else 2))
 
-    corners, steps = np.array(shape.corners), np.arange(1, order)[:, None]
+    corners = np.array(shape.corners)
+    steps = np.arange(1, order)[:, None]
     found = [order * corners]
     found += [order * corners[a] + steps * (corners[b] - corners[a]) for a, b in shape.edges]
     for face in shape.faces:

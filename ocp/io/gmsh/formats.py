@@ -182,7 +182,8 @@ def _nodes_4(file: Contents, body: bytes) -> None:
             file.entities.setdefault(key, set())  # Gmsh, too, takes this for a declaration
         columns = "d", 3 + key[0] * bool(parametric)
         if file.format.version == 4.1:
-            tags, (points,) = numbers.take("s", count), numbers.table(count, columns)
+            tags = numbers.take("s", count)
+            (points,) = numbers.table(count, columns)
         else:
             tags, points = numbers.table(count, ("i", 1), columns)
         file.tags.append(tags.ravel())
@@ -243,14 +244,16 @@ def _elements_2(file: Contents, body: bytes) -> None:
     values = numbers.integers()
     numbers.finish()
     for (number, labels), starts in _records_2(values, count, file.format.binary).items():
-        kind, first = element(number), np.array(starts)
+        kind = element(number)
+        first = np.array(starts)
         nodes = values[first[:, None] + labels + np.arange(kind.size)]
         groups, entities = (
             np.abs(values[first + k]) if k < labels else np.zeros_like(first) for k in (0, 1)
         )
         order = np.argsort(groups, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            group, on = {int(groups[rows[0]])} - {0}, set(np.unique(entities[rows]).tolist())
+            group = {int(groups[rows[0]])} - {0}
+            on = set(np.unique(entities[rows]).tolist())
             file.blocks.append(Block(kind, nodes[rows], group, on))
 
 
@@ -262,12 +265,18 @@ def _records_2(values: Integers, count: int, binary: bool) -> dict[tuple[int, in
     """
     found: dict[tuple[int, int], list[int]] = defaultdict(list)
     sizes: dict[int, int] = {}
-    view, position, end = values.data, 0, len(values)
+    view = values.data
+    position = 0
+    end = len(values)
     while position + 3 <= end:
         if binary:
-            number, repeats, first = view[position], view[position + 1], position + 4
+            number = view[position]
+            repeats = view[position + 1]
+            first = position + 4
         else:
-            number, repeats, first = view[position + 1], 1, position + 3
+            number = view[position + 1]
+            repeats = 1
+            first = position + 3
         labels = view[position + 2]
         length = labels + (sizes.get(number) or sizes.setdefault(number, element(number).size))
         position = first + repeats * (length + 1) - 1

@@ -31,7 +31,8 @@ def firedrake_mesh(cells: Cells, comm: MPI.Comm) -> fd.MeshGeometry:
 def _plex(cells: Cells, comm: MPI.Comm) -> PETSc.DMPlex:
     """Its first points are the cells, and the next the vertices, both in their given order."""
     order = PETSC_ORDER.get(cells.shape, list(range(len(cells.shape.corners))))
-    vertices, corners = cells.vertices[:, order], cells.nodes[:, order]
+    vertices = cells.vertices[:, order]
+    corners = cells.nodes[:, order]
     node_of = np.zeros(vertices.max(initial=-1) + 1, int)
     node_of[vertices] = corners
     plex = PETSc.DMPlex().createFromCellList(
@@ -113,7 +114,8 @@ def _curved(straight: fd.MeshGeometry, cells: Cells) -> fd.MeshGeometry:
 
 def _places(cells: Cells, closure: Integers, weights: NDArray[np.float64]) -> NDArray[np.float64]:
     """The coordinate nodes of cells, each given by its corners in Firedrake's order and itself."""
-    own, corners = closure[:, -1], closure[:, :-1] - len(cells.nodes)
+    own = closure[:, -1]
+    corners = closure[:, :-1] - len(cells.nodes)
     turned = (corners[:, :, None] == cells.vertices[own][:, None, :]).argmax(axis=2)
     code = turned @ turned.shape[1] ** np.arange(turned.shape[1])
     places = np.zeros((len(own), len(weights), cells.points.shape[1]))

@@ -126,10 +126,8 @@ class TextNumbers(Numbers):
     def table(self, rows: int, *columns: tuple[str, int]) -> list[NDArray]:
         width = sum(width for _, width in columns)
         _require(rows * width, len(self.values))
-        records, self.values = (
-            self.values[: rows * width].reshape(rows, width),
-            self.values[rows * width :],
-        )
+        records = self.values[: rows * width].reshape(rows, width)
+        self.values = self.values[rows * width :]
         found = []
         for kind, width in columns:
             part, records = records[:, :width], records[:, width:]
@@ -150,7 +148,8 @@ class TextNumbers(Numbers):
 
 class BinaryNumbers(Numbers):
     def __init__(self, body: bytes, format: Format) -> None:
-        self.body, self.position = body, 0
+        self.body = body
+        self.position = 0
         codes = {"i": "i4", "s": f"i{format.size_bytes}", "d": "f8"}
         self.types = {kind: np.dtype(format.byte_order + code) for kind, code in codes.items()}
 

@@ -71,7 +71,8 @@ def _parts(title: str, field: Trajectory) -> list[str]:
 
 
 def _on_a_line(title: str, field: Trajectory, canvas: Canvas) -> Iterator[Panel]:
-    indices, x = _spread(len(field), MOST_ROWS), canvas.sampler.points[..., 0]
+    indices = _spread(len(field), MOST_ROWS)
+    x = canvas.sampler.points[..., 0]
     times = field.times[indices]
     for part, name in enumerate(_parts(title, field)):
         values = np.array(_samples(canvas, field, part, indices)).mean(axis=2)
@@ -123,7 +124,8 @@ def trajectory_panels(result: Solution) -> tuple[list[Panel], str]:
     result = on_moved_mesh(result)
     result, case = shown_case(result)
     mesh = mesh_of(result.state)
-    whole, found = Canvas.whole(mesh), list[Panel]()
+    whole = Canvas.whole(mesh)
+    found = list[Panel]()
     main = _shown(result, whole)
     duals = [("adjoint", result.adjoint, whole)]
     for multiplier in result._multipliers:
@@ -173,7 +175,8 @@ def plot_trajectories(result: Solution, path: PathLike | None) -> Figure | None:
 def _animate(result: Solution, path: PathLike) -> Figure | None:
     result, case = shown_case(result)
     mesh = mesh_of(result.state)
-    whole, indices = Canvas.whole(mesh), _steps(result, MOST_FRAMES)
+    whole = Canvas.whole(mesh)
+    indices = _steps(result, MOST_FRAMES)
     found = [
         panel
         for title, field, canvas in _shown(result, whole)

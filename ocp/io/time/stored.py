@@ -20,7 +20,8 @@ class StoredTrajectories(StoredFields):
     def put(self, value: Any) -> Any:
         if not isinstance(value, Trajectory):
             return super().put(value)
-        space, entry = value.function_space(), {"times": value.times, "first": self.put(value[0])}
+        space = value.function_space()
+        entry = {"times": value.times, "first": self.put(value[0])}
         if value.end > value.times[-1]:
             entry["end"] = value.end
         if is_real(space):
@@ -29,7 +30,8 @@ class StoredTrajectories(StoredFields):
             return entry | {"others": [self.put(function) for function in value[1:]]}
         packed = []
         for part, span in zip(space, spans(space), strict=True):
-            element, count = scalar_element(part.ufl_element()), part.block_size * len(value)
+            element = scalar_element(part.ufl_element())
+            count = part.block_size * len(value)
             vectors = fd.Function(fd.VectorFunctionSpace(self.mesh, element, dim=count))
             packed.append(self._save(write(vectors, value.entries[span].ravel())))
         return entry | {"packed": packed}
@@ -37,7 +39,8 @@ class StoredTrajectories(StoredFields):
     def get(self, entry: Any) -> Any:
         if not isinstance(entry, dict) or "times" not in entry:
             return super().get(entry)
-        first, times = self.get(entry["first"]), np.array(entry["times"])
+        first = self.get(entry["first"])
+        times = np.array(entry["times"])
         if "others" in entry:
             values = np.column_stack([read(f) for f in (first, *map(self.get, entry["others"]))])
         elif "numbers" in entry:

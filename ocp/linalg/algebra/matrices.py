@@ -40,7 +40,8 @@ class Matrix:
     __array_ufunc__ = None
 
     def __init__(self, ranks: Ranks, shape: tuple[int, int]) -> None:
-        self.ranks, self.shape = ranks, shape
+        self.ranks = ranks
+        self.shape = shape
 
     @property
     def is_zero(self) -> bool:
@@ -222,8 +223,10 @@ class Sparse(Matrix):
     @classmethod
     def from_columns(cls, ranks: Ranks, columns: list[Array]) -> Sparse:
         """A few dense columns, which belong to rank 0."""
-        rows, count = columns[0].size, len(columns)
-        pointers, numbers = count * np.arange(rows + 1), np.tile(np.arange(count), rows)
+        rows = columns[0].size
+        count = len(columns)
+        pointers = count * np.arange(rows + 1)
+        numbers = np.tile(np.arange(count), rows)
         shape = (rows, count if ranks.comm.rank == 0 else 0)
         return cls.from_csr(ranks, shape, (pointers, numbers, np.column_stack(columns).ravel()))
 
@@ -354,7 +357,8 @@ class Weighted(Sparse):
     def __init__(self, core: Sparse, left: Factor, right: Factor) -> None:
         super().__init__(core.ranks, core.shape)
         self.core = core
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
 
     @cached_property
     def mat(self) -> PETSc.Mat:

@@ -24,7 +24,8 @@ class Units:
     @classmethod
     def of(cls, blocks: Blocks, structure: Structure, keep: Array, size: float) -> Units:
         """``keep`` marks the state's unknowns, and ``size`` is the mean of ``A``'s diagonal."""
-        ranks, L = structure.ranks, blocks.Luu.diagonal()
+        ranks = structure.ranks
+        L = blocks.Luu.diagonal()
         count = ranks.sum(keep.size)
         weights = ((L > 0) & ~structure.parameters) / np.where(L > 0, L, 1.0)
         probe = ranks.random(keep.size) * keep

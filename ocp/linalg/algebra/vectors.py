@@ -98,7 +98,8 @@ class Layout:
     """Iterates, steps and residuals are one array: state, controls, adjoint."""
 
     def __init__(self, states: int, controls: int) -> None:
-        self.states, self.controls = states, controls
+        self.states = states
+        self.controls = controls
         self.size = 2 * states + controls
         self.y = slice(0, states)
         self.u = slice(states, states + controls)

@@ -56,7 +56,9 @@ class PackedPC:
     """A PETSc PC on a packed matrix."""
 
     def __init__(self, ranks: Ranks, options: OptionsManager, packed: Packed) -> None:
-        self.ranks, self.options, self.packed = ranks, options, packed
+        self.ranks = ranks
+        self.options = options
+        self.packed = packed
         self.pc: PETSc.PC = None
         self._mats: list[PETSc.Mat] = []
 

@@ -57,7 +57,8 @@ def _equilibrated(magnitudes: Matrix, keep: Array) -> tuple[Array, Array]:
     """Factors for rows and columns, after which fields in very different units compare."""
     left = right = 1.0 * keep
     for _ in range(EQUILIBRATIONS):
-        rows, columns = left * (magnitudes @ right), right * magnitudes.mult_transpose(left)
+        rows = left * (magnitudes @ right)
+        columns = right * magnitudes.mult_transpose(left)
         left = left / np.sqrt(np.where(rows > 0, rows, 1.0))
         right = right / np.sqrt(np.where(columns > 0, columns, 1.0))
     return left, right

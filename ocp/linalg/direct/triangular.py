@@ -18,10 +18,12 @@ from . import mumps
 class Triangular:
     """A ``TwoFieldInverse`` for ``C = 0``: the state's equation, and then the adjoint's."""
 
-    name, exact = "mumps", True
+    name = "mumps"
+    exact = True
 
     def __init__(self, ranks: Ranks, options: OptionsManager) -> None:
-        self.ranks, self.options = ranks, options
+        self.ranks = ranks
+        self.options = options
         self.pc: PETSc.PC = None
         self._A: Matrix | None = None
         self._pattern: tuple[Array, ...] = ()

@@ -198,7 +198,8 @@ class _RichardsonTest:
     """
 
     def __init__(self, rtol: float, allowed: float) -> None:
-        self.rtol, self.allowed = rtol, allowed  # for the error, and for the true residual's norm
+        self.rtol = rtol
+        self.allowed = allowed  # for the error, and for the true residual's norm
         self.converged = False
         self.remaining = rtol  # the reduction of the error that is left to GMRES
         self._sizes: list[float] = []

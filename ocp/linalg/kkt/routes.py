@@ -68,7 +68,8 @@ class Routes:
         """The V-cycle for state and adjoint: with Gauss–Seidel where that works, else with ILU."""
         if self._cycle is not None:
             return self._cycle
-        grids, options = self._grids(A), self.options
+        grids = self._grids(A)
+        options = self.options
         relax = self._relaxes(A)
         if options.names("pc_mg_"):  # only PETSc's own cycle knows these
             self._cycle = PetscCycle(grids, options, relax)

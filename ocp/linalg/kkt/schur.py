@@ -33,7 +33,8 @@ def approximation(B: Matrix, L: ControlHessian, units: Units, pointwise: bool) -
     ranks = B.ranks
     ones = np.ones(B.shape[0])
     sizes = abs(B)
-    sums, magnitudes = B.mult_transpose(ones), sizes.mult_transpose(ones)
+    sums = B.mult_transpose(ones)
+    magnitudes = sizes.mult_transpose(ones)
     total, bound = (ranks.dot(weights, values**2) for values in (sums, magnitudes))
     if total < LUMPABLE**2 * bound or (pointwise and L.is_diagonal):
         return product(B, weights)

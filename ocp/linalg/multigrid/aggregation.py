@@ -22,7 +22,8 @@ def aggregation(
 
     ``modes`` are what they must interpolate well, if that is more than constants.
     """
-    ranks, size = A.ranks, A.shape[0]
+    ranks = A.ranks
+    size = A.shape[0]
     symmetric = (A + A.transposed()).scaled(np.sign(A.diagonal()))
     sizes = (size, None), (size, None)
     mat = PETSc.Mat().createAIJ(sizes, block_size, csr=symmetric.csr(), comm=ranks.comm)

@@ -119,7 +119,8 @@ class GaussSeidel(TwoFieldLevel):
 
     def _around(self, first: Array, second: Array | float = 0.0) -> Array:
         """Two rows: each node's sums of these over its neighbours, weighted by ``|A|``."""
-        self.x.own[:, 0], self.x.own[:, 1] = first, second
+        self.x.own[:, 0] = first
+        self.x.own[:, 1] = second
         self.x.share()
         self.ranks.native("neighbour_sums", self._struct, self.size, self.x.all, self.b)
         return self.b.T
@@ -130,5 +131,7 @@ class GaussSeidel(TwoFieldLevel):
         The node's adjoint then answers to its neighbour's state, and that to the adjoint, with a
         gain that neither node's own equations hold in check.
         """
-        a, h, c = np.abs(level.A.diagonal()), level.H.diagonal, level.C.diagonal
+        a = np.abs(level.A.diagonal())
+        h = level.H.diagonal
+        c = level.C.diagonal
         return self.ranks.any(h * self._around(c)[0] > STABLE_GAIN * a * (a * a + np.abs(h * c)))

@@ -74,7 +74,10 @@ class Grids:
         other.name = name
         other.held = self.held[:1]
         other.geometric = other.averaging = 0
-        other.prolongations, other.relaxed, other.latest, other._inherited = [], [], [], []
+        other.prolongations = []
+        other.relaxed = []
+        other.latest = []
+        other._inherited = []
         return other
 
     def add_level(self, prolongation: Matrix, held: Array) -> None:

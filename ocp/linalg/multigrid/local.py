@@ -21,7 +21,8 @@ class Pairs:
     """Two numbers for each own node, and after them for the other ranks' nodes ``ghosts``."""
 
     def __init__(self, ranks: Ranks, size: int, ghosts: Array) -> None:
-        self.size, self.ghosts = size, ghosts
+        self.size = size
+        self.ghosts = ghosts
         self.all = np.zeros((size + ghosts.size, 2))
         self.own = self.all[:size]
         self._vec = None

@@ -154,7 +154,8 @@ def _passing(P: Matrix, passed: Array) -> Sparse:
     ranks = P.ranks
     pointers, columns, values = P.csr()
     extra = np.flatnonzero(passed)
-    starts, extra_starts = ranks.offsets(P.shape[1]), ranks.offsets(extra.size)
+    starts = ranks.offsets(P.shape[1])
+    extra_starts = ranks.offsets(extra.size)
     rows = np.repeat(np.arange(P.shape[0]), np.diff(pointers))
     stays = ~passed[rows] & (values != 0)
     columns = columns[stays]

@@ -53,7 +53,8 @@ class MassBlocks:
     """
 
     def __init__(self, grids: Grids, lumping: bool) -> None:
-        self.grids, self.ranks = grids, grids.ranks
+        self.grids = grids
+        self.ranks = grids.ranks
         self._lumped_levels = grids.averaging * lumping
         self._remember = Memo()
         self._lowered: dict[tuple[str, int], tuple[MassBlock, Array, MassBlock]] = {}

@@ -90,7 +90,8 @@ class ThreeFieldLevel(Level[Array]):
         self, blocks: Blocks, state: Smoother, control: Smoother, P: Matrix, Pu: Matrix
     ) -> None:
         self.blocks = blocks
-        self.state, self.control = state, control
+        self.state = state
+        self.control = control
         self.layout = fine = Layout(P.shape[0], Pu.shape[0])
         below = Layout(P.shape[1], Pu.shape[1])
         self._transfers = (P, fine.y, below.y), (Pu, fine.u, below.u), (P, fine.p, below.p)
@@ -149,7 +150,9 @@ class ThreeFieldCycle(Cycle[Array]):
         self, structure: Structure, grids: Grids, options: Options, direct: ThreeFieldPC
     ) -> None:
         self._direct = direct
-        self.structure, self.grids, self.options = structure, grids, options
+        self.structure = structure
+        self.grids = grids
+        self.options = options
         self.ranks = grids.ranks
         self._remember = Memo()
         self._coarse_solvers: dict[int, ThreeFieldPC] = {}

@@ -73,7 +73,8 @@ class TwoFieldCycle(Cycle[Array]):
     def apply(self, y: Array, p: Array) -> tuple[Array, Array]:
         """The results are views, which the next call overwrites."""
         rhs = self.levels[0].b if self.levels else np.empty((y.size, 2))
-        rhs[:, 0], rhs[:, 1] = y, p
+        rhs[:, 0] = y
+        rhs[:, 1] = p
         x = self.solve(rhs)
         return x[:, 0], x[:, 1]
 

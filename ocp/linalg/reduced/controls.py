@@ -58,6 +58,7 @@ def conjugate_gradients(L: Matrix, weights: Array, rtol: float, rhs: Array) -> A
             return weights * rhs
         x += square / curvature * direction
         residual -= square / curvature * image
-        before, square = square, dot(weights * residual, residual)
+        before = square
+        square = dot(weights * residual, residual)
         direction = weights * residual + square / before * direction
     return x

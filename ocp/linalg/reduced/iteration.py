@@ -71,7 +71,8 @@ class Steps:
         while reason == Reason.ITERATING:
             if correction is not None:
                 self.take(correction)
-                before, size = size, preconditioned()
+                before = size
+                size = preconditioned()
                 ksp.its += 1
                 ksp.norm = size
                 ksp.monitor(ksp.its, size)

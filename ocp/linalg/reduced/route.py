@@ -101,7 +101,8 @@ class ReducedSpace:
 
     def _dense_steps(self) -> float:
         """The Krylov steps that would pay for what the dense reduced Hessian still lacks."""
-        have, need = 0, self.ranks.count(self._free)
+        have = 0
+        need = self.ranks.count(self._free)
         if isinstance(self._minimiser, Dense):
             have = len(self._minimiser.subspace)
             need = self._minimiser.size_for(self._free)

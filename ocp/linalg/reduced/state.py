@@ -34,7 +34,8 @@ class StateInverse(Protocol):
 
 def _suits_umfpack(matrix: Sparse) -> bool:
     """It has no estimate of its memory, so what might not fit is left to MUMPS, which has one."""
-    comm, rows = matrix.ranks.comm, matrix.shape[0]
+    comm = matrix.ranks.comm
+    rows = matrix.shape[0]
     if comm.size > 1 or rows > SMALL or "umfpack" not in get_external_packages():
         return False
     needed, free = tightest(comm, np.dtype(float).itemsize * matrix.count * rows**0.5)
@@ -133,7 +134,8 @@ class Refined:
             if rtol >= LOOSE:
                 break
             residual = (rhs - product(x)) * self.keep
-            before, size = size, norm(residual)
+            before = size
+            size = norm(residual)
             if before / 2 < size <= EPS**0.5 * norm(abs(self.matrix) @ np.abs(x)):  # rounding
                 break
             if not size < before:

@@ -145,10 +145,12 @@ class HistoryCycle(Cycle[Vector]):
         self.coarse = TwoFieldPC(ranks, manager, self._A.shape[0])
 
     def update(self, h: Array, c: Array, units: Units) -> None:
-        h, c = h.reshape(-1, self.steps), c.reshape(-1, self.steps)
+        h = h.reshape(-1, self.steps)
+        c = c.reshape(-1, self.steps)
         for level in self.levels:
             level.update(h, c)
-            h, c = level.lump @ h, level.lump @ c
+            h = level.lump @ h
+            c = level.lump @ c
         H, C = (Diagonal(self.ranks, values.ravel()) for values in (h, c))
         self.coarse.update(H, self._A, C, units)
 

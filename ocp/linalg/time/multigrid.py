@@ -22,7 +22,8 @@ SAMPLES = 4  # steps whose mean stands for an operator that changes in time
 
 def _lumps_well(matrix: Matrix) -> bool:
     """Whether each row sums to about its diagonal or more, as those of a P1 mass matrix do."""
-    sums, diagonal = matrix @ np.ones(matrix.shape[1]), matrix.diagonal()
+    sums = matrix @ np.ones(matrix.shape[1])
+    diagonal = matrix.diagonal()
     return not matrix.ranks.any(sums * np.sign(diagonal) < MASS_LIKE * np.abs(diagonal))
 
 
@@ -51,8 +52,11 @@ class LumpedElimination:
     exact = inertia_is_exact = False
 
     def __init__(self, structure: Cylinder, options: Options) -> None:
-        self.structure, self.options, self.layout = structure, options, structure.layout
-        self.held, self._remember = structure.dirichlet, Memo()
+        self.structure = structure
+        self.options = options
+        self.layout = structure.layout
+        self.held = structure.dirichlet
+        self._remember = Memo()
         scheme = structure.scheme
         self._to_euler = (scheme.tau / scheme.weights)[None] if scheme.order > 1 else None
 
@@ -76,18 +80,22 @@ class LumpedElimination:
         return Units.of(blocks, self.structure, ~self.held, size)
 
     def update(self, blocks: Blocks, free: Array, direct: bool) -> None:
-        A, keep = blocks.A, 1.0 * ~self.held
+        A = blocks.A
+        keep = 1.0 * ~self.held
         assert isinstance(A, Evolution)
         self.inverse = self._remember("cycle", A, lambda: self._cycle(A))
         self.units = self._remember("units", A, lambda: self._units(blocks))
         self.controls = ControlHessian(blocks.Luu, free.copy(), self.structure.dimension)
-        self._B, sizes = blocks.B, abs(blocks.B)
+        self._B = blocks.B
+        sizes = abs(blocks.B)
         c = sizes @ (self.controls.lumped_inverse * sizes.mult_transpose(keep))
         c = self._reweighted(self._reweighted(c))
         self.inverse.update(np.maximum(blocks.Lyy @ keep, 0) * keep, c * keep, self.units)
 
     def apply(self, residual: Array) -> Array:
-        layout, B, step = self.layout, self._B, np.zeros(residual.size)
+        layout = self.layout
+        B = self._B
+        step = np.zeros(residual.size)
         y, u, p = (step[part] for part in (layout.y, layout.u, layout.p))
         np.multiply(self.controls.lumped_inverse, residual[layout.u], out=u)
         source = B @ u

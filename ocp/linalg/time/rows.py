@@ -13,7 +13,9 @@ class Halo:
     """The other ranks' nodes ``ghosts`` that a rank with ``size`` own nodes needs."""
 
     def __init__(self, ranks: Ranks, size: int, ghosts: Array) -> None:
-        self.comm, self.size, self.ghosts = ranks.comm, size, ghosts
+        self.comm = ranks.comm
+        self.size = size
+        self.ghosts = ghosts
         offsets = ranks.offsets(size)
         wanted = np.split(ghosts, np.searchsorted(ghosts, offsets[1:-1]))
         asked = self.comm.alltoall(wanted)
@@ -25,8 +27,11 @@ class Histories:
     """``own`` has a row for each own node and a column for each step. It is not copied."""
 
     def __init__(self, halo: Halo, own: Array) -> None:
-        self.halo, self.own, steps = halo, own, own.shape[1]
-        self._ghosts, self._counts = np.zeros((halo.ghosts.size, steps)), halo.counts * steps
+        self.halo = halo
+        self.own = own
+        steps = own.shape[1]
+        self._ghosts = np.zeros((halo.ghosts.size, steps))
+        self._counts = halo.counts * steps
         self.struct = own, self._ghosts, *own.shape  # a C struct Histories
 
     def share(self) -> Histories:
@@ -39,7 +44,8 @@ class Histories:
     def collect(self) -> Array:
         """``own``, with the values of other ranks' ghosts added."""
         if (halo := self.halo).comm.size > 1:
-            (received, sent), found = self._counts, np.empty((halo.sent.size, self.own.shape[1]))
+            (received, sent) = self._counts
+            found = np.empty((halo.sent.size, self.own.shape[1]))
             halo.comm.Alltoallv([self._ghosts, sent], [found, received])
             np.add.at(self.own, halo.sent, found)
         return self.own
@@ -59,12 +65,14 @@ class Rows:
     """Its vectors have one column for each step."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.native, self.count = matrix.ranks.native, matrix.shape[0]
+        self.native = matrix.ranks.native
+        self.count = matrix.shape[0]
         (self.local,), self.halo = local_rows([matrix], square=False)
 
     def add_product(self, x: Array, image: Array, weights: Array | None = None) -> Array:
         """Add the product, times each step's weight, to ``image``."""
-        source, steps = Histories(self.halo, np.ascontiguousarray(x, float)).share(), x.shape[1]
+        source = Histories(self.halo, np.ascontiguousarray(x, float)).share()
+        steps = x.shape[1]
         arrays = np.ones(steps) if weights is None else weights, image, np.empty(steps)
         self.native("history_product", self.local.struct, self.count, source.struct, *arrays)
         return image

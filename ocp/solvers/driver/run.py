@@ -110,7 +110,8 @@ class Run:
         try:
             step = self._iterate(level, start, own, self.solver.rtol)
         except (Failure, LinearSolveError) as failure:
-            name, done = type(self.solver).__name__, self._count(level)
+            name = type(self.solver).__name__
+            done = self._count(level)
             message = f"{name} stopped after {done} Newton steps: {failure}"
             if isinstance(failure, Abandoned | WorseThanStart):
                 message += ". Start elsewhere, or use a method with its safeguard, or ocp.Descent"
@@ -236,7 +237,8 @@ class Run:
 
     def _note(self, level: Level) -> str:
         """Why the method, the route or the level has changed since the last row."""
-        work, last = self._work, self.history[-1] if self.history else {}
+        work = self._work
+        last = self.history[-1] if self.history else {}
         if last.get("level") == level.number and last["linear_solver"] != work.linear_solver:
             self._notes.append(
                 getattr(work.system, "note", "") or f"the Newton matrix suits {work.linear_solver}"

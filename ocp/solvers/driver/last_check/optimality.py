@@ -27,8 +27,12 @@ class Optimality:
     """Errors have the units of the cost: what it would gain if each field moved by its own size."""
 
     def __init__(self, work: Workspace, step: Step, values: Values) -> None:
-        self.work, self.step, self.values = work, step, values
-        self.ranks, self.layout, self.z = work.ranks, work.layout, values.z
+        self.work = work
+        self.step = step
+        self.values = values
+        self.ranks = work.ranks
+        self.layout = work.layout
+        self.z = values.z
         self.multipliers = {c: m for c, m in step.multipliers.items() if work.ranks.any(m)}
         if self.multipliers:
             work.model.move(self.z)
@@ -84,7 +88,8 @@ class Optimality:
         values, total = self.values, self.ranks.sum
         bounded = [values.bounded[c.declaration] for c in self.multipliers]
         here = self._summands(values.cost, values.residual, bounded)
-        slope, least = self.ranks.dot(self.slope, direction), np.inf
+        slope = self.ranks.dot(self.slope, direction)
+        least = np.inf
         cost = max(abs(values.cost), abs(values.result.objective))
         for h in STEPS:
             allowed = AGREEMENT * self.terms + ROUNDING * cost / h
@@ -124,7 +129,9 @@ class Optimality:
         """The gap of Frank and Wolfe, in a box of each field's own size."""
         layout, box = self.layout, self.work.box
         adjoint = self.work.model.structure.orthogonal(self.slope[layout.y])
-        u, slope, size = self.z[layout.u], self.slope[layout.u], self.sizes[layout.u]
+        u = self.z[layout.u]
+        slope = self.slope[layout.u]
+        size = self.sizes[layout.u]
         if box.sparse:
             ends = box.clip(u - size), box.clip(u + size)
             moves = [end - u for end in (*ends, np.clip(0.0, *ends))]
@@ -142,7 +149,8 @@ class Optimality:
 
         They know of a solution that vanishes, of an exact fit, and of a penalty's rounding.
         """
-        work, gains = self.work, self._gains()
+        work = self.work
+        gains = self._gains()
         if sum(gains.values()) <= AGREEMENT * self.terms:
             return ""
         residuals = self.values.measured(self.added)
@@ -156,7 +164,8 @@ class Optimality:
     def _complementarity(self, constraint: DiscreteConstraint) -> str:
         """The multiplier must be an outward normal: no feasible value pairs higher with it."""
         values, declared = self.values, constraint.declaration
-        own, whole = values.constrained[declared], values.bounded[declared]
+        own = values.constrained[declared]
+        whole = values.bounded[declared]
         g, lower, upper = (
             np.broadcast_to(part, whole.shape)[:, constraint.columns]
             for part in (whole, own.lower, own.upper)

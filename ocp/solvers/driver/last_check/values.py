@@ -41,11 +41,13 @@ class Values:
     ) -> None:
         """``cost`` is the reference's at the result."""
         assert result._point is not None, "a loaded result has no problem to be checked against"
-        self.reference, self.problem = reference, reference.problem
+        self.reference = reference
+        self.problem = reference.problem
         self.work = work
         self.model = model = reference.model
         self.ranks, self.layout = model.ranks, model.layout
-        self.result, self.point = result, result._point
+        self.result = result
+        self.point = result._point
         self.z = z = self.point.z
         self.rtol = max(SLACK * solver.rtol, LEAST_RTOL)
         self.atol = SLACK * solver.atol
@@ -70,7 +72,8 @@ class Values:
 
     def excess(self, errors: Array | float, sizes: Iterable[Array | float]) -> float | None:
         """The largest relative error, unless the sum of ``sizes`` explains them all."""
-        total, pending = 0.0 * np.nan_to_num(errors), iter(sizes)
+        total = 0.0 * np.nan_to_num(errors)
+        pending = iter(sizes)
         while not np.all(errors <= self.rtol * total + self.atol):
             if (more := next(pending, None)) is None:
                 with np.errstate(over="ignore"):
@@ -174,7 +177,8 @@ class Values:
     def _feasibility(self, constraint: Constraint, multiplier: Multiplier) -> str:
         if self.relaxed and multiplier.control is None:
             return ""
-        own, values = self.constrained[constraint], self.bounded[constraint]
+        own = self.constrained[constraint]
+        values = self.bounded[constraint]
         if isinstance(constraint, NormBound):
             values = np.linalg.norm(values, axis=2, keepdims=True)
         if words := self._judged(constraint, "is violated by", _violation(own, values)):
@@ -193,7 +197,8 @@ class Values:
 
     def _sizes_of(self, constraint: Constraint) -> Iterator[float]:
         """The sizes of the terms of a constraint's values."""
-        evaluate, values = self.constrained[constraint].values, self.bounded[constraint]
+        evaluate = self.constrained[constraint].values
+        values = self.bounded[constraint]
         yield self.ranks.max(np.abs(values))
         # Random signs shrink a sum by the root of its number of terms.
         count = self.ranks.sum(self.layout.states) if isinstance(constraint, IntegralBounds) else 1
