@@ -93,6 +93,11 @@ def forward_cost(problem):
         nullspace=problem.nullspace,
     )
     cost = assemble(problem.smooth_cost)
+    for prior in problem.objective.priors:
+        v = TestFunction(prior.control.function_space())
+        numbers = [Constant(number) for number in prior.coefficients()]
+        image = assemble(prior.operator(prior.control - prior.mean, v, numbers)).dat.data_ro
+        cost += COMM_WORLD.allreduce(np.sum(image**2 / assemble(v * dx).dat.data_ro)) / 2
     return cost + sum(
         float(t.weight) * assemble(abs(t.control) * ocp.lumped(dx)) for t in problem.sparsity
     )

@@ -166,3 +166,29 @@ def test_a_point_owns_its_derivatives():
     for again, right, other in zip(images(first), expected, later, strict=True):
         assert np.allclose(again, right, rtol=1e-13) and not np.allclose(other, right)
     assert model.ranks.any(expected[0] != expected[1])
+
+
+@pytest.mark.mpi
+def test_a_rotating_wall_lets_no_fluid_in():
+    """Its net inflow is rounding, so the pressure's null space allows every rate."""
+    mesh = AnnulusMesh(2.0, 1.0, nr=2, nt=8)
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    flow, rate = Function(W), Function(FunctionSpace(mesh, "R", 0))
+    (velocity, pressure), (w, q) = split(flow), TestFunctions(W)
+    x1, x2 = SpatialCoordinate(mesh)
+    rotation = as_vector([-x2, x1])
+    stokes = inner(grad(velocity), grad(w)) - pressure * div(w) - q * div(velocity)
+    error = velocity - 3 * rotation  # the rigid rotation solves the equation exactly
+    problem = ocp.Problem(
+        flow,
+        rate,
+        (inner(ocp.Dt(velocity), w) + stokes) * dx,
+        inner(error, error) * dx,
+        DirichletBC(W.sub(0), rate * rotation, "on_boundary"),
+        nullspace=MixedVectorSpaceBasis(
+            W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)]
+        ),
+        time=ocp.Time(t, 1.0, 2),
+        initial=as_vector([-3 * x2, 3 * x1, 0]),
+    )
+    assert [float(each) for each in ocp.solve(problem).control] == pytest.approx([3, 3])

@@ -240,9 +240,7 @@ class Run:
         work = self._work
         last = self.history[-1] if self.history else {}
         if last.get("level") == level.number and last["linear_solver"] != work.linear_solver:
-            self._notes.append(
-                getattr(work.system, "note", "") or f"the Newton matrix suits {work.linear_solver}"
-            )
+            self._notes.append(work.system.note or f"the Newton matrix suits {work.linear_solver}")
         note = "; ".join(self._notes)
         self._notes.clear()
         return note
