@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/ocp solve control_bound --n 128
 
 test: install
-	$(BIN)/python -m pytest -n 2 --ignore tests/test_two_ranks.py
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/test_two_ranks.py
 	$(BIN)/python -m pytest tests/test_two_ranks.py
 
 lint: install

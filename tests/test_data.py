@@ -1,5 +1,7 @@
 """Data are read as a plain loop reads them, scales come from terms, and points own derivatives."""
 
+import gc
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -192,3 +194,12 @@ def test_a_rotating_wall_lets_no_fluid_in():
         initial=as_vector([-3 * x2, 3 * x1, 0]),
     )
     assert [float(each) for each in ocp.solve(problem).control] == pytest.approx([3, 3])
+
+
+@pytest.mark.mpi
+def test_ranks_agree_on_a_rate_whenever_they_collect_garbage():
+    y = Function(V)
+    first = ocp.Dt(y).count()
+    if COMM_WORLD.rank == 0:
+        gc.collect()
+    assert ocp.Dt(y).count() == first

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from weakref import WeakValueDictionary
-
 import firedrake as fd
 from ufl.classes import Expr, Label, Variable
 
@@ -19,7 +17,8 @@ class _UnderDt(Label):
 
 def placeholder(function: fd.Function, lag: int) -> fd.Function:
     """The Function that stands for ``function`` ``lag`` steps earlier, or for its ``RATE``."""
-    known = vars(function).setdefault("ocp_placeholders", WeakValueDictionary())
+    # Not weakly: ranks collect garbage at different times, and making a Function is collective.
+    known = vars(function).setdefault("ocp_placeholders", {})
     if (found := known.get(lag)) is None:
         name = f"Dt({function.name()})" if lag == RATE else f"{function.name()}[k-{lag}]"
         found = known[lag] = fd.Function(function.function_space(), name=name)
