@@ -333,6 +333,28 @@ def _with_global_parameters(options: dict[str, Any]) -> dict[str, Any]:
     return options | {name: {**fd.parameters["form_compiler"], **options.get(name, {})}}
 
 
+def keep_submesh_maps(mesh: fd.MeshGeometry) -> None:
+    """Have a Submesh and its ancestors compute each map between them only once.
+
+    That is collective, but Firedrake asks for it on just the ranks that miss a cache of kernels.
+    """
+    family = mesh.topology.submesh_ancestors
+    for topology in family if len(family) > 1 else ():
+        if "trans_mesh_entity_map" not in vars(topology):
+            topology.trans_mesh_entity_map = _once(topology.trans_mesh_entity_map)
+
+
+def _once(compute: Callable[..., Any]) -> Callable[..., Any]:
+    known: dict[tuple[Any, str], Any] = {}
+
+    def entity_map(base: Any, *where: Any) -> Any:
+        if (key := (base, repr(where))) not in known:
+            known[key] = compute(base, *where)
+        return known[key]
+
+    return entity_map
+
+
 def adopted(form: ufl.Form, mat: PETSc.Mat) -> fd.matrix.Matrix:
     """``mat`` as a matrix into which Firedrake assembles ``form``."""
     # PyOP2 cannot adopt a PETSc matrix, but its loops ask one of its own only for the handle.

@@ -153,3 +153,15 @@ def test_mapped_bases_and_kinds_of_facets():
     for family, degree, mapped in (("Morley", 2, True), ("RT", 1, False), ("CG", 2, False)):
         element = VectorFunctionSpace(mesh, family, degree).ufl_element()
         assert upstream.has_mapped_basis(element) == mapped
+
+
+@pytest.mark.mpi
+def test_one_rank_alone_may_ask_again_for_a_submesh_map():
+    mesh = UnitSquareMesh(4, 2)
+    part = Submesh(mesh, 1, 2)
+    upstream.keep_submesh_maps(part)
+    request = mesh.topology, "exterior_facet", 2, {"exterior_facet": (2,)}
+    first = part.topology.trans_mesh_entity_map(*request)
+    if mesh.comm.rank == 0:
+        assert part.topology.trans_mesh_entity_map(*request) is first
+    assert first[1] == "cell"

@@ -12,11 +12,12 @@ import firedrake as fd
 import ufl
 
 from ..errors import ProblemError
-from ..upstream import require_real_double
+from ..upstream import keep_submesh_maps, require_real_double
 from . import boundary, time_validation, validation
 from .constraints import Constraint
 from .cost import Term, checked_cost, mapped
 from .data import Cases
+from .expressions import mesh_of
 from .loads import with_loads
 from .measures import resolve_form
 from .shapes.transformation import pulled_back
@@ -110,6 +111,8 @@ class Problem(Statement):
         require_real_double()
         control = list(control) if isinstance(control, list | tuple) else control
         validation.check_unknowns(state, control if isinstance(control, list) else [control])
+        for unknown in control if isinstance(control, list) else [control]:
+            keep_submesh_maps(mesh_of(unknown))
         equation, loads = validation.checked_equation(pde, state)
         if final_cost is not None:
             final_cost = _resolved(final_cost, "final_cost")
