@@ -10,7 +10,7 @@ STATIONARY = [
     for name, path in names().items()
     if not any(words in path.read_text() for words in ("ocp.Time(", "ocp.Shape(", "ocp.Cases("))
 ]
-SIZES = {"cube": 8, "heaters": 12, "elasticity": 8, "stokes": 8, "navier_stokes": 8}
+SIZES = {"cube": 8, "heaters": 12, "elasticity": 8, "stokes": 8, "navier_stokes": 8, "channel": 4}
 
 
 @pytest.mark.mpi
