@@ -4,6 +4,7 @@ from helpers import J64, bundled, forward_cost, with_two_ranks
 
 import ocp
 from ocp.io.catalogue import bundled as names
+from ocp.io.problem_file import ProblemFile
 
 STATIONARY = [
     name
@@ -28,7 +29,11 @@ def test_objective_is_that_of_a_forward_solve(name):
     result = ocp.solve(problem)
     assert forward_cost(problem) == pytest.approx(result.objective, rel=1e-7)
     if result.solver == "SemismoothNewton":
-        other = ocp.solve(problem := bundled(name, SIZES.get(name, 16)), ocp.InteriorPoint())
+        if name == "channel":  # its inexact quadrature depends on how a new mesh is partitioned
+            problem = ProblemFile(name).problem(problem.mesh, {})
+        else:
+            problem = bundled(name, SIZES.get(name, 16))
+        other = ocp.solve(problem, ocp.InteriorPoint())
         # A design has many local minima, and two methods need not find the same one.
         expected = forward_cost(problem) if name == "topology" else result.objective
         assert other.objective == pytest.approx(expected, rel=1e-7)
