@@ -170,15 +170,16 @@ def test_a_weight_that_turns_negative_voids_the_proof():
     assert ocp.solve(problem).objective < -1e-3
 
 
-@pytest.mark.mpi
-def test_a_family_of_minima_ends_in_one_of_them():
-    """Any control whose state has the energy 2 is optimal."""
+@pytest.mark.parametrize("start", with_two_ranks([0.1, 0.3, 1, 3, 100], 3))
+def test_a_family_of_minima_ends_in_one_of_them(start):
+    """Any control whose state has the energy 2 is optimal, so all multipliers vanish."""
     V, R = FunctionSpace(unit_square(8), "CG", 1), FunctionSpace(unit_square(8), "R", 0)
-    y, u, v, energy = Function(V), Function(V).assign(3), TestFunction(V), Function(R)
+    y, u, v, energy = Function(V), Function(V).assign(start), TestFunction(V), Function(R)
     pde, bc = inner(grad(y), grad(v)) * dx - u * v * dl, DirichletBC(V, 0, "on_boundary")
     defined = ocp.IntegralBounds((y**2 - energy) * dl, 0, 0)
     result = ocp.solve(ocp.Problem(y, [u, energy], pde, (energy - 2) ** 2 * dl, bc, defined))
     assert result.objective < 1e-12 and assemble(y**2 * dl) == pytest.approx(2, rel=1e-6)
+    assert result.iterations <= 20
 
 
 def test_an_h1_control_is_shifted_in_its_own_norm():

@@ -231,34 +231,37 @@ class Inequality:
             defect -= sign * taken
         return slacks, defect
 
-    def _price(self) -> tuple[Array, float]:
-        """The multiplier and the penalty parameter of the defect in the merit function."""
-        multiplier = self.multiplier + self.dm
-        if not self.penalty:
-            return multiplier, 0.0
-        mean = self.work.ranks.dot(self.weights, np.abs(multiplier)) / self.volume
-        return multiplier, AUGMENTED * mean / self.extent
+    def weigh_defect(self, share: float) -> float:
+        """Set the merit's ρ, to at least this ``share`` of the Newton matrix's penalty.
+
+        The result is this rank's part of ``∫ ρ r²``, by which that steepens the merit.
+        """
+        self._rho: Array | float = 0.0
+        if self.penalty:
+            multiplier = np.abs(self.multiplier + self.dm)
+            mean = self.work.ranks.dot(self.weights, multiplier) / self.volume
+            self._rho = np.maximum(AUGMENTED * mean / self.extent, share * self.curvature)
+        return float(self.weights @ (self._rho * self.defect**2))
 
     def slope(self) -> float:
-        """This rank's part of the derivative of ``merit`` at ``t`` = 0."""
-        multiplier, rho = self._price()
+        """This rank's part of the derivative of ``merit`` at ``t`` = 0, for ρ = 0."""
         terms = self.compliance * self.multiplier * self.dm
         terms -= self._mu * sum(pair.ds / pair.s for pair in self.pairs)
-        terms -= (multiplier + rho * self.defect) * self.defect
+        terms -= (self.multiplier + self.dm) * self.defect
         if self.cap is not None:
             terms += self.cap * (self.pairs[1].ds - self._dh / 2)
         return float(self.weights @ terms)
 
     def merit(self, z: Array, t: float) -> float:
         """This rank's part of the change of ``−μ ln s + λ²/2γ + λ⁺ r + ρ r²/2``, r the defect."""
-        (multiplier, rho) = self._price()
-        (slacks, defect) = self._slacks(z, t)
+        slacks, defect = self._slacks(z, t)
         if np.any(self.excess(defect) > self._funnel):
             return np.inf
         dm = t * self.dm
         terms = self.compliance * (self.multiplier + dm / 2) * dm
         terms -= self._mu * sum(np.log(s / p.s) for s, p in zip(slacks, self.pairs, strict=True))
-        terms += (multiplier + rho * (defect + self.defect) / 2) * (defect - self.defect)
+        price = self.multiplier + self.dm + self._rho * (defect + self.defect) / 2
+        terms += price * (defect - self.defect)
         if self.cap is not None:
             terms += self.cap * (slacks[1] - self.pairs[1].s - (self.evaluate(z) - self.h) / 2)
         return float(self.weights @ terms)

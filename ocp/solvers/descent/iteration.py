@@ -199,7 +199,7 @@ class PrimalDual:
             return self._exact_step(d, lengths)
         longest = min(TO_BOUNDARY * lengths.slack, 1.0)
         search = self._line_search(d, convex)
-        slope = search.slope + relaxation.slope()
+        slope = relaxation.descending_slope(search.slope, search.worth_of_residual)
         trial = self._projected(d, slope, longest, lengths)
         share = 1.0
         if trial is None:
@@ -259,6 +259,7 @@ class PrimalDual:
         if found := regularisation.negative_curvature(d, control_sizes(work, self.point)):
             v, curvature = found
             lengths = relaxation.follow(d + v)
+            relaxation.weigh_defects(0.0)
             longest = min(TO_BOUNDARY * lengths.slack, 1.0)
             if trial := self._line_search(d + v, False).escape(
                 relaxation.strict_merit, curvature, longest, promise

@@ -286,8 +286,20 @@ class Relaxation:
 
     # The merit function
 
-    def slope(self) -> float:
-        return self.ranks.sum([item.slope() for item in self.items])
+    def descending_slope(self, slope: float, excused: float) -> float:
+        """Choose ρ so that the merit falls along the step, and return its slope.
+
+        ``slope`` is the cost's, which may rise by ``excused``. The step's matrix may be convex only
+        with its penalties, so ρ takes the share of them that is needed (Nocedal and Wright, 18.36).
+        """
+        slope += self.ranks.sum([item.slope() for item in self.items])
+        share = 0.0
+        if slope > excused and (most := self.weigh_defects(1.0)):
+            share = min(2 * (slope - excused) / most, 1.0)
+        return slope - self.weigh_defects(share)
+
+    def weigh_defects(self, share: float) -> float:
+        return self.ranks.sum([item.weigh_defect(share) for item in self.items])
 
     def merit(self, trial: Trial) -> float:
         return trial.change + self.ranks.sum([i.merit(trial.z, trial.length) for i in self.items])

@@ -90,7 +90,7 @@ class LineSearch:
 
         # Off the equation, a step may have to pay for removing the residual.
         adjoints = np.abs(z[layout.p]) + np.abs(d[layout.p])
-        self._worth_of_residual = 2 * dot(adjoints, np.abs(self._c))
+        self.worth_of_residual = 2 * dot(adjoints, np.abs(self._c))
 
         norm = work.equation.norm
         sizes = np.abs(blocks.A.diagonal() * z[layout.y])
@@ -142,7 +142,7 @@ class LineSearch:
     def passes(self, trial: Trial, change: float, slope: float) -> bool:
         if not np.isfinite(change):
             return False
-        credit = min(max(slope + self.energy / 2, 0.0), self._worth_of_residual)
+        credit = min(max(slope + self.energy / 2, 0.0), self.worth_of_residual)
         if change <= trial.length * (credit + ARMIJO * min(slope - credit, 0.0)) + self.rounding:
             return True
         allowed = MODEL_ERROR * trial.length * self.energy + self.rounding
