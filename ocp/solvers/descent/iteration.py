@@ -102,6 +102,25 @@ class PrimalDual:
         self._conic = self.model.quadratic and all(i.round for i in self.relaxation.inequalities)
         self._hand_over = LAST_RESORT if self._conic else HAND_OVER
         self._linearise(first.z)
+        if self.relaxation.equalities and not self.model.quadratic:
+            self._estimate_multipliers()
+
+    def _estimate_multipliers(self) -> None:
+        """Those of equalities, by least squares (Wächter and Biegler, §3.6).
+
+        With zeros in their place, the first Hessians lack the constraints' curvature.
+        """
+        regularisation = Regularisation(self.work)
+        regularisation.least = 1.0
+        regularisation.factor(self.point, self.work.box.free, *self.relaxation.curvature())
+        for item in self.relaxation.equalities:
+            item.defect = np.zeros(item.defect.size)
+        with suppress(LinearSolveError):
+            self.relaxation.follow(self._newton(self.centring.mu))
+            for item in self.relaxation.equalities:
+                item.shift = item.multiplier + item.dm
+                item.advance(None, 1.0, 1.0)
+        self._linearise(self.point.z, with_adjoint=True)
 
     def predicts_active_sets(self) -> bool:
         """Whether active-set steps should go on from ``guess``."""

@@ -58,6 +58,9 @@ class Relaxation:
             item.start(z, mu, first.kink, 2 * box.l1 / box.mass)
         for penalty in penalties:
             self._add_constraint(penalty, first)
+        self.equalities = [item for item in self.items if isinstance(item, Equality)]
+        if self.equalities:
+            self._begin_equalities(first)
         self.constraints = [item for item in self.items if item.constraint]
         self.curved = [
             (i, i.constraint) for i in self.items if i.constraint and not i.constraint.affine
@@ -89,9 +92,7 @@ class Relaxation:
             pinched = region & (constraint.lower == constraint.upper)
             region &= ~pinched
             if self.ranks.any(pinched):
-                self._add_equality(
-                    Equality(self.work, penalty, 1.0, constraint.upper, pinched), first
-                )
+                self._add(Equality(self.work, penalty, 1.0, constraint.upper, pinched))
         for sign, bound in sides:
             if not (item := self._add(Inequality(self.work, penalty, sign, bound, region))):
                 continue
@@ -105,14 +106,13 @@ class Relaxation:
             else:
                 item.start(first.z, first.mu, room)
 
-    def _add_equality(self, item: Equality, first: InitialPoint) -> None:
-        """It starts stiff, unless that would make its violation dwarf the cost."""
-        assert item.penalty
-        point = self.work.model.linearise(first.z)
-        (natural,) = natural_gammas(self.work, point, [Term(item.penalty, first.z)])
-        violation = self.ranks.dot(item.weights, item.evaluate(first.z) ** 2)
-        item.begin(max(1 / (EQUALITY_SCALE * natural), LOCAL_GAP * violation / first.mu))
-        self.items.append(item)
+    def _begin_equalities(self, first: InitialPoint) -> None:
+        """Each starts stiff, unless that would make its violation dwarf the cost."""
+        terms = [Term(item.penalty, first.z) for item in self.equalities if item.penalty]
+        gammas = natural_gammas(self.work, self.work.model.linearise(first.z), terms)
+        for item, natural in zip(self.equalities, gammas, strict=True):
+            violation = self.ranks.dot(item.weights, item.evaluate(first.z) ** 2)
+            item.begin(max(1 / (EQUALITY_SCALE * natural), LOCAL_GAP * violation / first.mu))
 
     def _movable(self, constraint: DiscreteConstraint) -> Array:
         """The constraint's region, less the values that Dirichlet data fix."""

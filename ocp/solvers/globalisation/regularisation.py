@@ -34,11 +34,12 @@ class Regularisation:
     equation's state has its share, since near a fold it moves without the control.
 
     With ``gauss_newton``, the Hessian of the cost alone is tried before a shift, which would damp
-    all directions alike.
+    all directions alike. ``first`` is the δ that the first search begins with.
     """
 
-    def __init__(self, work: Workspace, gauss_newton: bool = False) -> None:
+    def __init__(self, work: Workspace, gauss_newton: bool = False, first: float = FIRST) -> None:
         self.work = work
+        self._first = first
         self.shift = 0.0  # δ of the last factorisation
         self.least = 0.0  # a lower bound on the next δ, which the line search asks for
         self.convex = True  # whether that factorisation needed no more than ``least``
@@ -113,7 +114,7 @@ class Regularisation:
             self.gauss_newton = self.tries_gauss_newton and is_convex(self.least, cost_only)
             if self.gauss_newton:
                 return
-        shift = max(self._needed / self._fall or FIRST, RISE * self.least, refuted, SMALLEST)
+        shift = max(self._needed / self._fall or self._first, RISE * self.least, refuted, SMALLEST)
         self._rising = bool(refuted)
         while not is_convex(shift):
             self._rising = True

@@ -106,9 +106,10 @@ def natural_gammas(work: Workspace, point: Point, terms: Sequence[Term]) -> list
     """For each constraint, the γ at which its penalty is as stiff as the cost.
 
     That is the reciprocal of the response to a multiplier in the shape of the violation, with all
-    controls free. In a linear model this γ halves the violation.
+    controls free. In a linear model this γ halves the violation. A Hessian that is not convex
+    is shifted by its full size, since the least shift would leave it nearly singular.
     """
-    Regularisation(work).factor(point, work.box.free, Curvature())
+    Regularisation(work, first=1.0).factor(point, work.box.free, Curvature())
 
     def gamma(term: Term) -> float:
         constraint = term.constraint
