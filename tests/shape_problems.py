@@ -28,13 +28,15 @@ def rectangle(n, length=1.0):
 TORSION = -1 / (8 * np.pi)  # for an area of one
 
 
-def sector(n, angle=np.pi / 2, **options):
+def sector(n, angle=np.pi / 2, refinements=0):
     """Of a ring with the inner radius 1 (tag 1) and an oval outside. Its sides are 3 and 4."""
-    mesh = UnitSquareMesh(n, 2 * n, **options)
-    s, t = mesh.coordinates.dat.data_ro.T
-    radius = 1 + s * (0.6 + 0.2 * np.cos(np.pi * t))
-    mesh.coordinates.dat.data[:] = (radius * [np.cos(angle * t), np.sin(angle * t)]).T
-    return mesh
+    square = UnitSquareMesh(n, 2 * n)
+    meshes = MeshHierarchy(square, refinements) if refinements else [square]
+    for mesh in meshes:
+        s, t = mesh.coordinates.dat.data_ro.T
+        radius = 1 + s * (0.6 + 0.2 * np.cos(np.pi * t))
+        mesh.coordinates.dat.data[:] = (radius * [np.cos(angle * t), np.sin(angle * t)]).T
+    return meshes[-1]
 
 
 def bernoulli(mesh):

@@ -50,36 +50,40 @@ def test_a_pulled_back_form_has_its_value_on_the_moved_mesh(quadrilateral):
 @pytest.mark.parametrize(
     "problem, best",
     [
-        (lambda n: torsion(rectangle(n)), TORSION),
-        (lambda n: bernoulli(sector(n)), BERNOULLI * pi / 2),
+        (lambda k: torsion(MeshHierarchy(rectangle(2), k)[-1]), TORSION),
+        (lambda k: bernoulli(sector(2, refinements=k)), BERNOULLI * pi / 2),
     ],
     ids=["torsion", "Bernoulli"],
 )
 def test_the_cost_converges_at_second_order_in_few_steps(problem, best):
-    results = [ocp.solve(problem(n)) for n in (2, 4, 8, 16)]
+    results = [ocp.solve(problem(refinements)) for refinements in range(4)]
     errors = np.array([abs(result.objective - best) for result in results])
     assert np.log2(errors[1:-1] / errors[2:]) == pytest.approx(2, abs=0.3)
-    steps = [result.iterations for result in results]
-    assert max(steps) <= 30 and steps[-1] <= steps[-2] + 2
+    first, *refined = [result.iterations for result in results]
+    assert max(refined) <= first <= 10
+    assert max(refined) <= min(refined) + 1
+    assert ocp.solve(problem(3), ocp.Descent(nested=False)).iterations <= 12
 
 
 def test_a_cube_becomes_a_ball():
-    mesh = UnitCubeMesh(4, 4, 4)
-    displacement = ocp.solve(torsion(mesh)).control
-    nodes = displacement.function_space().boundary_nodes("on_boundary")
-    points = moved_copy(displacement).coordinates.dat.data_ro[nodes]
-    assert np.linalg.norm(points - 0.5, axis=1) == pytest.approx((3 / 4 / pi) ** (1 / 3), rel=0.12)
+    radius = (3 / 4 / pi) ** (1 / 3)
+    coarse, fine = (ocp.solve(torsion(UnitCubeMesh(n, n, n))) for n in (4, 8))
+    errors = [result.objective + radius**2 / 15 for result in (coarse, fine)]
+    assert errors[0] / errors[1] == pytest.approx(4, abs=0.3)
+    nodes = fine.control.function_space().boundary_nodes("on_boundary")
+    points = moved_copy(fine.control).coordinates.dat.data_ro[nodes]
+    assert np.linalg.norm(points - 0.5, axis=1) == pytest.approx(radius, rel=0.07)
 
 
 @pytest.mark.mpi
 def test_a_boundary_slides_along_an_oblique_wall():
-    mesh = sector(4, angle=1.0)
+    mesh = sector(8, angle=1.0)
     result = ocp.solve(bernoulli(mesh))
-    assert result.objective == pytest.approx(BERNOULLI, rel=1e-2)
+    assert result.objective == pytest.approx(BERNOULLI, rel=1e-3)
     x = SpatialCoordinate(copy := moved_copy(result.control))
     assert assemble((x[0] * sin(1) - x[1] * cos(1)) ** 2 * ds(4, domain=copy)) < 1e-14
-    radius = 1 + assemble(1 * ds(4, domain=copy))
-    assert radius == pytest.approx(2, rel=5e-2)
+    arc = assemble(1 * ds(2, domain=copy))
+    assert assemble(sqrt(dot(x, x)) * ds(2, domain=copy)) / arc == pytest.approx(2, rel=2e-2)
 
 
 @cache
@@ -121,7 +125,7 @@ def test_pointwise_bounds_hold_on_the_moved_mesh(name):
         made.append(ocp.NormBound(y.dx(0), 0.2) if name == "gradient" else ceiling)
         return made
 
-    mesh, made = rectangle(4), []
+    mesh, made = rectangle(8), []
     result = ocp.solve(torsion(mesh, bounds=bounds))
     copy = moved_copy(result.control)
     y, x = Function(FunctionSpace(copy, "CG", 1), val=result.state.dat), SpatialCoordinate(copy)
@@ -130,7 +134,9 @@ def test_pointwise_bounds_hold_on_the_moved_mesh(name):
     else:
         excess = y.copy(deepcopy=True).interpolate(y - 0.07 - 0.1 * (x[0] - 0.75) ** 2)
     assert abs(largest(excess)) < 1e-6 and largest(result.multiplier(made[0])) > 0
-    assert result.objective == pytest.approx(bar()[1].objective, rel=0.2)
+    # An ellipse with the axes 1 : 0.62 meets the gradient's bound, and a disc the other one.
+    known = 2 * 0.62 / (1 + 0.62**2) if name == "gradient" else 0.99
+    assert known < result.objective / TORSION < 1
 
 
 def test_the_lightest_plate_has_a_hole_with_the_axes_of_the_loads():
@@ -209,7 +215,7 @@ def test_files_hold_the_moved_mesh_and_a_run_resumes(tmp_path):
     assert {"first shape", "last shape"} <= {axes.get_title() for axes in saved.plot().axes}
     again = Run(torsion(saved.state.function_space().mesh()), None, None, saved).result()
     assert again.objective == pytest.approx(result.objective, rel=1e-8)
-    assert again.iterations <= result.iterations + 3
+    assert again.iterations <= result.iterations + 1
 
 
 def test_an_interface_moves_in_time_beside_another_control():
