@@ -104,7 +104,6 @@ class LongSteps(BarrierPath):
         else:
             search = LineSearch(self.work, here.point, d, self.regularisation.convex)
             trial = search.descend(here.merit, -energy, t, ACCURACY)
-            self.regularisation.adapt(d, energy, search.trusted_share)
         if trial and (there := self._at_trial(trial, here.weights)):
             return there, trial.length
         raise Stalled("no step decreases the barrier function; raise rtol or ε")

@@ -111,7 +111,7 @@ class PrimalDual:
         With zeros in their place, the first Hessians lack the constraints' curvature.
         """
         regularisation = Regularisation(self.work)
-        regularisation.least = 1.0
+        regularisation.refute(least=1.0)
         regularisation.factor(self.point, self.work.box.free, *self.relaxation.curvature())
         for item in self.relaxation.equalities:
             item.defect = np.zeros(item.defect.size)
@@ -201,8 +201,8 @@ class PrimalDual:
         return self.centring.monotone(self._newton, self._promise)
 
     def _promise(self, d: Array) -> float:
-        """The decrease that the model sees, allowing for a step that damping has cut short."""
-        return abs(self.work.system.curvature(d)) * (1 + self.regularisation.least)
+        """The decrease that the model sees."""
+        return abs(self.work.system.curvature(d))
 
     # The line search
 
@@ -220,11 +220,10 @@ class PrimalDual:
         search = self._line_search(d, convex)
         slope = relaxation.descending_slope(search.slope, search.worth_of_residual)
         trial = self._projected(d, slope, longest, lengths)
-        share = 1.0
         if trial is None:
             trial = search.descend(relaxation.merit, slope, longest, ACCURACY * longest)
-            share = search.trusted_share if trial else 0.0
-        self.regularisation.adapt(d, search.energy, share)
+        if trial is None:
+            self.regularisation.refute()
         t = trial.length if trial else 0.0
         if self.regularisation.gauss_newton and t < TRUSTED * longest:
             self.regularisation.tries_gauss_newton = False

@@ -104,7 +104,6 @@ class LineSearch:
         self, accepts: Callable[[Trial], bool], longest: float, shortest: float
     ) -> Trial | None:
         """The trial point at the first of ``longest``, half of that, … that is accepted."""
-        self.trusted_share = 1.0  # the share of the step that the nonlinearity itself has left
 
         def attempt(t: float) -> Trial | None:
             trial = self.trial(self.point.z + t * self.d, t)
@@ -112,8 +111,6 @@ class LineSearch:
                 return trial
             if trial and (corrected := self._pulled(trial)) and accepts(corrected):
                 return corrected
-            if not trial or trial.model_error > MODEL_ERROR * t * self.energy:
-                self.trusted_share /= 2
             return None
 
         return backtrack(attempt, longest, shortest)

@@ -22,8 +22,6 @@ SMALLEST = 1e-12  # it keeps the matrix regular, and changes no step
 RISE = 4.0  # between tries: δ then exceeds what is needed by at most this factor
 # δ falls ever faster while its first try succeeds; at a fixed pace it lags behind, and steps crawl.
 FALL, FASTEST_FALL = 3.0, 100.0
-LEAST_FRACTION = 1e-2  # of a step; damping for a still shorter one takes too long to wear off
-RELIEF = 10.0  # of the damping after a full step; a slower one wastes steps near the minimum
 
 
 class Regularisation:
@@ -34,15 +32,13 @@ class Regularisation:
     equation's state has its share, since near a fold it moves without the control.
 
     With ``gauss_newton``, the Hessian of the cost alone is tried before a shift, which would damp
-    all directions alike. ``first`` is the δ that the first search begins with.
+    all directions alike.
     """
 
-    def __init__(self, work: Workspace, gauss_newton: bool = False, first: float = FIRST) -> None:
+    def __init__(self, work: Workspace, gauss_newton: bool = False) -> None:
         self.work = work
-        self._first = first
         self.shift = 0.0  # δ of the last factorisation
-        self.least = 0.0  # a lower bound on the next δ, which the line search asks for
-        self.convex = True  # whether that factorisation needed no more than ``least``
+        self.convex = True  # whether that factorisation needed no δ
         self._fall = FALL
         self.tries_gauss_newton = gauss_newton  # in place of a shift
         self.gauss_newton = False  # whether the last factorisation is of that matrix
@@ -85,9 +81,12 @@ class Regularisation:
         extra: Curvature,
         Du: Array | None = None,
         local: Array | float = 0.0,
+        first: float = FIRST,
     ) -> None:
-        """Factor with the first δ that makes the matrix convex. ``local`` adds to ``M``."""
-        self._point = point
+        """Factor with the first δ that makes the matrix convex. ``local`` adds to ``M``.
+
+        A search that has no earlier δ to go by begins with ``first``.
+        """
         self._last_norm = norm = cache(lambda: self._norm(point, free, local))
 
         def is_convex(shift: float, at: Point = point) -> bool:
@@ -103,7 +102,7 @@ class Regularisation:
 
         refuted = self._refuted
         self._refuted = 0.0
-        self.convex = not (self._rising or refuted) and is_convex(self.least)
+        self.convex = not (self._rising or refuted) and is_convex(0.0)
         self.gauss_newton = False
         if self.convex:
             return
@@ -111,10 +110,10 @@ class Regularisation:
             cost_only = self._without_adjoint(point)
             # A cost that is linear in the state, as a compliance is, leaves that matrix nothing.
             self.tries_gauss_newton = not cost_only.blocks.Lyy.is_zero
-            self.gauss_newton = self.tries_gauss_newton and is_convex(self.least, cost_only)
+            self.gauss_newton = self.tries_gauss_newton and is_convex(0.0, cost_only)
             if self.gauss_newton:
                 return
-        shift = max(self._needed / self._fall or self._first, RISE * self.least, refuted, SMALLEST)
+        shift = max(self._needed / self._fall or first, refuted, SMALLEST)
         self._rising = bool(refuted)
         while not is_convex(shift):
             self._rising = True
@@ -128,22 +127,10 @@ class Regularisation:
         layout = self.work.layout
         return replace(point, z=layout.join(point.z[layout.y], point.z[layout.u]), multipliers={})
 
-    def refute(self) -> None:
-        """A solve has failed or met negative curvature, so ``factor`` must use a larger δ."""
+    def refute(self, least: float = FLAT) -> None:
+        """The next ``factor`` must use a larger δ, as after a solve that met negative curvature."""
         self.tries_gauss_newton &= not self.gauss_newton
-        self._refuted = max(RISE * self.shift, FLAT)
-
-    def adapt(self, d: Array, energy: float, fraction: float) -> None:
-        """Levenberg–Marquardt: let the next step be about as long as the accepted part of ``d``."""
-        work = self.work
-        if self.convex and fraction and not (self.least or work.ranks.any(work.flat(self._point))):
-            return  # where the controls have curvature of their own, the line search does better
-        if fraction < 0.5:
-            size = work.ranks.dot(self._metric(d), d) or np.inf
-            excess = 1 / max(fraction, LEAST_FRACTION) - 1
-            self.least = self.shift + excess * energy / size / RELIEF
-        elif fraction == 1:
-            self.least = self.least / RELIEF if self.least > RELIEF * SMALLEST else 0.0
+        self._refuted = max(RISE * self.shift, least)
 
     def negative_curvature(self, step: Array, sizes: Array) -> tuple[Array, float] | None:
         """A direction that keeps the linearised equation, with its ``dᵀWd`` < 0, if there is one.

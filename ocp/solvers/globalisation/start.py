@@ -109,7 +109,7 @@ def natural_gammas(work: Workspace, point: Point, terms: Sequence[Term]) -> list
     controls free. In a linear model this γ halves the violation. A Hessian that is not convex
     is shifted by its full size, since the least shift would leave it nearly singular.
     """
-    Regularisation(work, first=1.0).factor(point, work.box.free, Curvature())
+    Regularisation(work).factor(point, work.box.free, Curvature(), first=1.0)
 
     def gamma(term: Term) -> float:
         constraint = term.constraint
