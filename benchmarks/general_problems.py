@@ -4,35 +4,12 @@ import numpy as np
 from firedrake import *  # noqa: F403
 
 import ocp
+from ocp.problems.channel import STATE_PARAMETERS
 
 # ruff: noqa: F405
 STEPS = 32
 PATCHES = {"overlap_type": (DistributedMeshOverlapType.VERTEX, 1)}
-
-
-class PressureMass(AuxiliaryOperatorPC):
-    """Stands for the Schur complement of Stokes flow with unit viscosity."""
-
-    def form(self, pc, test, trial):
-        return -test * trial * dx, None
-
-
-STOKES = {
-    "mat_type": "nest",
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-8,
-    "mg_transfer_mat_type": "aij",
-    "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "schur",
-    "pc_fieldsplit_schur_fact_type": "upper",
-    "fieldsplit_0": {"ksp_type": "preonly", "pc_type": "mg"},
-    "fieldsplit_1": {
-        "ksp_type": "preonly",
-        "pc_type": "python",
-        "pc_python_type": f"{__name__}.PressureMass",
-        "aux_pc_type": "sor",
-    },
-}
+STOKES = STATE_PARAMETERS | {"ksp_rtol": 1e-8, "mg_transfer_mat_type": "aij"}
 EDDY = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-8,

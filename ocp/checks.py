@@ -121,7 +121,7 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
     p = z[layout.p]
     image = model.blocks().apply(layout, d)
     slope = ranks.dot(point.residual, d)
-    bend = ranks.dot(image, d)
+    curvature = ranks.dot(image, d)
     cost = reference.cost(z)
     c = reference.residual(z) * reference.free
     equation = []
@@ -133,9 +133,9 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
         change = new_cost - cost + ranks.dot(p, new_c - c) - t * slope
         equation.append(ranks.sum(np.abs(new_c - c - t * reference.free * image[layout.p])))
         first.append(abs(change))
-        second.append(abs(change - t * t * bend / 2))
+        second.append(abs(change - t * t * curvature / 2))
     terms = np.abs(c) + np.abs(point.Ay) + np.abs(point.Bu) + np.abs(image[layout.p])
-    noise = NOISE * (abs(cost) + abs(slope) + abs(bend) + ranks.dot(np.abs(p), terms))
+    noise = NOISE * (abs(cost) + abs(slope) + abs(curvature) + ranks.dot(np.abs(p), terms))
     tests = {
         "equation's Jacobian": _order(equation, NOISE * ranks.sum(terms), 2),
         "gradient": _order(first, noise, 2),

@@ -59,19 +59,27 @@ def confirmed(problem, solver=None, stationary=True):
     result, simulation = ocp.solve(problem, solver), Simulation(problem)
     assert abs(simulation.cost(result.controls) - result.objective) <= 1e-8 * abs(result.objective)
     assert gap(result.state[-1], problem.state) <= 1e-7
+    if stationary:
+        assert_stationary(simulation.cost, result, problem.mesh.comm)
+    return result
 
-    def moved(length):
-        shared, own = np.random.default_rng(7), np.random.default_rng(problem.mesh.comm.rank)
 
-        def one(u):
-            rng, u = shared if u.ufl_element().family() == "Real" else own, u.copy(deepcopy=True)
+def assert_stationary(cost, result, comm):
+    """``cost`` rises alike on both sides of the result's controls, in a random direction."""
+
+    def rise(length):
+        shared, own = np.random.default_rng(7), np.random.default_rng(comm.rank)
+
+        def moved(u):
+            rng = shared if u.ufl_element().family() == "Real" else own
+            u = u.copy(deepcopy=True)
             u.dat.data[...] += length * rng.uniform(0, 1, u.dat.data_ro.shape)
             return u
 
-        controls = [one(u) if isinstance(u, Function) else [*map(one, u)] for u in result.controls]
-        return simulation.cost(controls) - result.objective
+        controls = [
+            moved(u) if isinstance(u, Function) else [*map(moved, u)] for u in result.controls
+        ]
+        return cost(controls) - result.objective
 
-    if stationary:
-        up, down = moved(1e-4), moved(-1e-4)
-        assert abs(up - down) <= 1e-2 * (up + down), (up, down)
-    return result
+    up, down = rise(1e-4), rise(-1e-4)
+    assert abs(up - down) <= 1e-2 * (up + down), (up, down)

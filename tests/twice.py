@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import *
 from forward import NEWTON, gap
 from helpers import DIRECT
+from time_loop import assert_stationary
 
 import ocp
 
@@ -152,21 +153,6 @@ def confirmed(example, solver=None, constraints=(), **more):
     assert abs(simulation.cost(result.controls) - result.objective) <= 1e-8 * abs(result.objective)
     state = result.state[-1] if example.cases else result.state
     assert gap(state if example.times is None else state[-1], example.y) <= 1e-7
-
-    def rise(length):
-        shared, own = np.random.default_rng(7), np.random.default_rng(example.y.comm.rank)
-
-        def moved(u):
-            rng, u = shared if u.ufl_element().family() == "Real" else own, u.copy(deepcopy=True)
-            u.dat.data[...] += length * rng.uniform(0, 1, u.dat.data_ro.shape)
-            return u
-
-        controls = [
-            moved(u) if isinstance(u, Function) else [*map(moved, u)] for u in result.controls
-        ]
-        return simulation.cost(controls) - result.objective
-
     if not constraints:
-        up, down = rise(1e-4), rise(-1e-4)
-        assert abs(up - down) <= 1e-2 * (up + down), (up, down)
+        assert_stationary(simulation.cost, result, example.y.comm)
     return result

@@ -214,11 +214,15 @@ def _tight_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
 
 
 def _block_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
-    """A new matrix for fields with components. On a mixed space, most of its pattern is zero."""
+    """A new matrix for fields with components, without the zeros between those that it parts."""
     test, trial = (argument.function_space() for argument in form.arguments())
-    matrix = Sparse(ranks, _lazy_matrix(ranks, form)())
-    if len(test) > 1 or len(trial) > 1:
-        matrix.prune(0.0)
-    if len(test) > 1 and test == trial:  # rows that are held get their entry on the diagonal
-        return Sparse(ranks, (matrix + Diagonal(ranks, np.zeros(matrix.shape[0]))).petsc())
-    return Sparse(ranks, matrix.mat.copy())
+    roomy = Sparse(ranks, _lazy_matrix(ranks, form)())
+    nonzeros = sum(map(np.count_nonzero, roomy.stored()))
+    if len(test) > 1 or len(trial) > 1 or ranks.sum(2 * nonzeros - roomy.count) <= 0:
+        roomy.prune(0.0)
+    if test == trial:  # rows that are held get their entry on the diagonal
+        tight = (roomy + Diagonal(ranks, np.zeros(roomy.shape[0]))).petsc()
+    else:
+        tight = roomy.mat.copy()
+    roomy.mat.destroy()
+    return Sparse(ranks, tight)

@@ -97,7 +97,11 @@ class NewtonSystem:
     @property
     def name(self) -> str:
         """The route of the last factorisation; empty before the first."""
-        return self.route.name + " (fallback)" * bool(self._failed) if self.route else ""
+        return self.route.name + " (fallback)" * self.has_fallen_back if self.route else ""
+
+    @property
+    def has_fallen_back(self) -> bool:
+        return bool(self._failed)
 
     @property
     def note(self) -> str:

@@ -15,7 +15,7 @@ from .matrices import Sparse
 from .vectors import Array
 
 LAYERS = 6  # of nodes on each side of the edge; with fewer, the ripples or the edge leave the band
-SETTLED = 1e-2  # the share to which the moves must shrink; sweeps beyond it save no Newton step
+REDUCTION = 1e-2  # the share to which the moves must shrink; further sweeps save no Newton step
 MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number, or not at all
 ROUNDS = 3  # at most; ranks learn of each other's moves between them
 
@@ -43,7 +43,7 @@ def projected_gauss_seidel(
             parts = [np.ascontiguousarray(part[own]) for part in data]
             moved = start[own].copy()
             L.ranks.native(
-                "project_near_edge", block.mat, LAYERS, MOST_SWEEPS, SETTLED, *parts, moved
+                "project_near_edge", block.mat, LAYERS, MOST_SWEEPS, REDUCTION, *parts, moved
             )
             v[own] = moved
     return v

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from ..algebra.blocks import Blocks, Structure
 from ..algebra.matrices import Matrix, Sparse
-from ..algebra.projection import LAYERS, MOST_SWEEPS, SETTLED
+from ..algebra.projection import LAYERS, MOST_SWEEPS, REDUCTION
 from ..algebra.vectors import Array
 from ..multigrid.gauss_seidel import relaxes_well
 from ..multigrid.local import LocalRows, Pairs
@@ -147,7 +147,7 @@ class BandRelaxation:
             total = self.ranks.sum(total) ** 0.5
             if not np.isfinite(total):
                 break
-            if total <= SETTLED * (largest := max(largest, total)):
+            if total <= REDUCTION * (largest := max(largest, total)):
                 return True
         return False
 

@@ -239,7 +239,11 @@ class Run:
         """Why the method, the route or the level has changed since the last row."""
         work = self._work
         last = self.history[-1] if self.history else {}
-        if last.get("level") == level.number and last["linear_solver"] != work.linear_solver:
+        if last.get("level") == level.number:
+            changed = last["linear_solver"] != work.linear_solver
+        else:
+            changed = work.system.has_fallen_back
+        if changed:
             self._notes.append(work.system.note or f"the Newton matrix suits {work.linear_solver}")
         note = "; ".join(self._notes)
         self._notes.clear()
