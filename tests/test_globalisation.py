@@ -200,3 +200,16 @@ def test_an_inversion_fits_its_data_to_the_noise():
     assert assemble((result.control - truth) ** 2 * dx(degree=4)) < 0.25 * assemble(
         truth**2 * dx(degree=4)
     )
+
+
+def test_a_state_that_overflows_gives_way_to_zero():
+    """A steep exponential overflows at the given state, and at a random one too."""
+
+    def pde(y, u, v):
+        return inner(grad(y), grad(v)) * dx + (sinh(1000 * y) - u) * v * ocp.lumped(dx)
+
+    problem = poisson(unit_square(4), pde=pde)
+    expected = ocp.solve(problem).objective
+    problem.state.assign(1)
+    problem.control.assign(0)
+    assert ocp.solve(problem).objective == pytest.approx(expected, rel=1e-8)

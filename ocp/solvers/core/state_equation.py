@@ -53,7 +53,7 @@ class StateEquation:
         if is_solved:
             return self.model.with_control(z, z[layout.u])
         guesses = [z[layout.y]]
-        if self.ranks.any(z[layout.y]):
+        if self.ranks.any(z[layout.y]):  # a steep reaction overflows at any other
             guesses.append(np.zeros(layout.states))
         guesses.append(self.ranks.random(layout.states))  # diffusion may vanish with y or ∇y
         for y in guesses:

@@ -225,7 +225,7 @@ class PrimalDual:
         if trial is None:
             self.regularisation.refute()
         t = trial.length if trial else 0.0
-        if self.regularisation.gauss_newton and t < TRUSTED * longest:
+        if self.regularisation.gauss_newton and t <= TRUSTED * longest:
             self.regularisation.tries_gauss_newton = False
         error = max(abs(trial.model_error) - search.rounding, 0.0) if trial else 0.0
         self._last = Outcome(convex and t == longest > TRUSTED, t, search.energy, error)
