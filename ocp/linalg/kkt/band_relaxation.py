@@ -24,7 +24,6 @@ from ..multigrid.local import LocalRows, Pairs
 from .schur import has_own_nodes
 
 BATCH = 10  # sweeps between two looks at how far they move the state
-LARGEST_BAND = 0.3  # as a share of all nodes; beyond it Newton steps are cheaper
 FAR = 1e150  # stands for an infinite bound, which compiled loops may not know
 
 
@@ -128,11 +127,10 @@ class BandRelaxation:
         return (x, u) if self._relax(sweeps, x, u, moved) else None
 
     def _near(self, changed: Array) -> Array:
-        """The band around the ``changed`` nodes; none if it is not affordable."""
+        """The band around the ``changed`` nodes."""
         for _ in range(LAYERS):
             changed = self.grown(changed)
-        affordable = self.ranks.count(changed) <= LARGEST_BAND * self.ranks.sum(changed.size)
-        return np.flatnonzero(changed & affordable & ~self.structure.dirichlet)
+        return np.flatnonzero(changed & ~self.structure.dirichlet)
 
     def _relax(self, sweeps: list[Callable[[], None]], x: Pairs, u: Pairs, moved: Array) -> bool:
         """Whether the sweeps converge. Their moves swing on the way, and half-way is no use."""

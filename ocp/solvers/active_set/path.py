@@ -9,7 +9,7 @@ import numpy as np
 
 from ...linalg.algebra.vectors import Array
 from ..core.failures import Abandoned
-from ..core.penalty import AMPLY, EQUALITY_SCALE, Penalised, Penalty, Term, gamma_for
+from ..core.penalty import AMPLY, EQUALITY_SCALE, Penalty, Term, gamma_for
 from ..core.step import Guess, Multipliers, Steps
 from ..core.workspace import Workspace
 from ..descent.iteration import PrimalDual
@@ -23,7 +23,6 @@ from .penalties import Penalties
 from .watchdog import BRIEF_PATIENCE, PATIENCE
 
 CUT = 0.1  # the share of its distance that a stage leaves, as on the published path
-LEAP = 100.0  # the most that γ rises from one mesh to the next; more unsettles the active sets
 COARSE_GOAL = 1e-5  # the next mesh gains nothing from a coarse path that goes further
 SHIFT_GAIN = 300.0  # how much less violation the descent's multipliers leave than no shift
 
@@ -144,15 +143,9 @@ class Path(Algorithm):
             return
         penalties.units = list(path["units"])
         penalties.end = path["end"]
-        reached = path["growth"]
-        uncovered = 0.0
-        if not self.polyhedral:  # refinement uncovers violations; go back to a γ that leaves such
-            uncovered = Penalised(penalties.each, z).infeasibility()
-        scale = gamma_for(uncovered / 3, penalties.end, AMPLY * work.goal, self.goal)
+        scale = path["growth"]
         if self.polyhedral:  # the start's multipliers predict the active sets for any γ
-            scale = max(reached, min(scale, LEAP * reached))
-        else:
-            scale = min(max(scale, 1.0), reached)
+            scale = max(scale, gamma_for(0.0, penalties.end, AMPLY * work.goal, self.goal))
         if self._may_cap():
             self._cap.find(work, work.model.linearise(z), penalties.units, work.multipliers)
         self._set(scale, work.multipliers)
