@@ -2,9 +2,9 @@
 
 import numpy as np
 from firedrake import *  # noqa: F403
+from ocp.problems.channel import STATE_PARAMETERS
 
 import ocp
-from ocp.problems.channel import STATE_PARAMETERS
 
 # ruff: noqa: F405
 STEPS = 32

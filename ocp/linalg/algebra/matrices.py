@@ -255,6 +255,14 @@ class Sparse(Matrix):
     def mult_transpose(self, x: Array) -> Array:
         return self._apply(self.mat.multTranspose, x, self.shape[1])
 
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        if isinstance(self._given, tuple) or not image.flags.c_contiguous:
+            return super().add_product(x, image, transpose)
+        source, target = self.vec(x), self.vec(image)
+        (self.mat.multTransposeAdd if transpose else self.mat.multAdd)(source, target, target)
+        source.destroy()
+        target.destroy()
+
     def diagonal(self) -> Array:
         values = np.empty(self.shape[0])
         self.mat.getDiagonal(target := self.vec(values))

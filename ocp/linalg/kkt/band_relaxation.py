@@ -24,6 +24,8 @@ from ..multigrid.local import LocalRows, Pairs
 from .schur import has_own_nodes
 
 BATCH = 10  # sweeps between two looks at how far they move the state
+LARGEST_BAND = 0.3  # as a share of all nodes; beyond it Newton steps are cheaper
+SOFT = 1e-3  # a penalty of less strength, HC over A², acts far beyond the band, so sweeps are lost
 FAR = 1e150  # stands for an infinite bound, which compiled loops may not know
 
 
@@ -78,6 +80,8 @@ class BandRelaxation:
         ``residual`` is the Lagrangian's gradient without the penalties in ``bounds``.
         """
         ranks, layout, blocks = self.ranks, self.structure.layout, self.blocks
+        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength()) < SOFT:
+            return None
         if not ranks.any((near := self._near(changed)).size):
             return None
         columns = chain(
@@ -86,6 +90,11 @@ class BandRelaxation:
             (np.clip(values[near], -FAR, FAR) for values in vars(bounds).values()),
         )
         return Band(near, np.column_stack(list(columns)))
+
+    def _strength(self) -> Array:
+        """That of a unit penalty."""
+        a, b, cost = (M.diagonal() for M in (self.blocks.A, self.blocks.B, self.blocks.Luu))
+        return (b / a) ** 2 / np.where(cost > 0, cost, np.inf)
 
     @PETSc.Log.EventDecorator("ocp.settle")
     def step(self, band: Band) -> Array | None:
@@ -127,10 +136,11 @@ class BandRelaxation:
         return (x, u) if self._relax(sweeps, x, u, moved) else None
 
     def _near(self, changed: Array) -> Array:
-        """The band around the ``changed`` nodes."""
+        """The band around the ``changed`` nodes; none if it is not affordable."""
         for _ in range(LAYERS):
             changed = self.grown(changed)
-        return np.flatnonzero(changed & ~self.structure.dirichlet)
+        affordable = self.ranks.count(changed) <= LARGEST_BAND * self.ranks.sum(changed.size)
+        return np.flatnonzero(changed & affordable & ~self.structure.dirichlet)
 
     def _relax(self, sweeps: list[Callable[[], None]], x: Pairs, u: Pairs, moved: Array) -> bool:
         """Whether the sweeps converge. Their moves swing on the way, and half-way is no use."""

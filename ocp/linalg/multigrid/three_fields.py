@@ -101,12 +101,22 @@ class ThreeFieldLevel(Level[Array]):
 
     def smooth(self, backward: bool) -> None:
         if backward:
-            self._x += self._smoothed(self._residual())
+            self._x += self._smoothed(self._rhs - self.blocks.apply(self.layout, self._x))
         else:
-            self._x = self._smoothed(self._rhs)
+            self._rest = self._rhs.copy()
+            self._x = self._smoothed(self._rest)
 
     def restricted_residual(self) -> Array:
-        residual = self._residual()
+        """The smoother has already taken three of the products off the right side."""
+        blocks, layout = self.blocks, self.layout
+        y, u, p = (-self._x[part] for part in (layout.y, layout.u, layout.p))
+        residual = self._rest
+        del self._rest
+        blocks.A.add_product(y, residual[layout.p])
+        blocks.A.add_product(p, residual[layout.y], transpose=True)
+        blocks.Luu.add_product(u, residual[layout.u])
+        blocks.Lyu.add_product(y, residual[layout.u], transpose=True)
+        blocks.B.add_product(p, residual[layout.u], transpose=True)
         return np.concatenate([P.mult_transpose(residual[own]) for P, own, _ in self._transfers])
 
     def correct(self, coarse: Array) -> None:
@@ -123,20 +133,20 @@ class ThreeFieldLevel(Level[Array]):
             viewer.printfASCII(f"smoother of the {name}:\n")
             smoother.pc.view(viewer)
 
-    def _residual(self) -> Array:
-        return self._rhs - self.blocks.apply(self.layout, self._x)
-
     def _smoothed(self, residual: Array) -> Array:
-        """The control's equation, then the state's, then the adjoint's."""
+        """The control's equation, then the state's, then the adjoint's.
+
+        What each passes on to the next is taken off ``residual``.
+        """
         blocks, layout = self.blocks, self.layout
         step = np.empty(layout.size)
         du, dy = step[layout.u], step[layout.y]
         du[:] = self.control(residual[layout.u])
-        dy[:] = self.state(residual[layout.p] - blocks.B @ du)
-        rest = residual[layout.y] - blocks.Lyy @ dy
-        if not blocks.Lyu.is_zero:
-            rest -= blocks.Lyu @ du
-        step[layout.p] = self.state(rest, transpose=True)
+        blocks.B.add_product(-du, residual[layout.p])
+        dy[:] = self.state(residual[layout.p])
+        blocks.Lyy.add_product(-dy, residual[layout.y])
+        blocks.Lyu.add_product(-du, residual[layout.y])
+        step[layout.p] = self.state(residual[layout.y], transpose=True)
         return step
 
 

@@ -16,6 +16,7 @@ from ..algebra.matrices import Matrix, Sparse
 from ..algebra.memo import Memo
 from ..algebra.units import Units
 from ..algebra.vectors import Array, RightSide, fresh
+from ..direct.memory import give_back
 from ..errors import NotFinite, TooHard
 from ..kkt.krylov import Iteration
 from ..kkt.shell import Scaling
@@ -84,6 +85,7 @@ class TwoLevel:
         )
         if self._coarse:
             self._coarse.factor(blocks, free)
+        give_back()  # what assembly has left, before the solvers take their memory
 
     def _reduced(self, residual: Array) -> Array:
         """In place, without the parts that no step is to remove."""

@@ -142,8 +142,9 @@ class Newton:
         if any(isinstance(term.constraint, IntegralConstraint) for term in here.penalised.terms):
             return ACCURACY  # γ multiplies the error of their values
         error = min(here.error, 1.0) or 1.0
-        unsettled = error if self.penalties else here.residuals["control"]
-        return min(max(AMPLY * unsettled, AMPLY * rtol / error, ACCURACY), LOOSEST)
+        only_sets = self.model.quadratic and not self.penalties  # else the matrix changes too
+        changing = here.residuals["control"] if only_sets else error
+        return min(max(AMPLY * changing, AMPLY * rtol / error, ACCURACY), LOOSEST)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
         u = self.layout.u

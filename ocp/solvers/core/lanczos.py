@@ -11,8 +11,8 @@ from ...linalg.system import NewtonSystem
 
 Metric = Callable[[Array], Array]  # a symmetric matrix M that is not negative
 
-LOOSE, TIGHT = 1e-3, 1e-8  # Krylov tolerances: to find a direction, and to trust its sign
-BUDGET = 12  # Krylov steps for the search; the coarsest level has seen all but marginal directions
+LOOSE, TIGHT = 1e-2, 1e-8  # Krylov tolerances: to find a direction, and to trust its sign
+BUDGET = 9  # Krylov steps for the search; the coarsest level has seen all but marginal directions
 MOST_STEPS = 100  # with a factorisation that has no inertia, which leaves all to the search
 
 

@@ -23,7 +23,6 @@ from ...discrete.premises import data_checksums, premises
 from ...discrete.stacked import views
 from ...errors import ProblemError
 from ...linalg.algebra.vectors import Array, Ranks
-from ...linalg.direct.memory import give_back
 from ...linalg.system import NewtonSystem
 from ...solution import Solution
 from ..core.method import Solver
@@ -89,7 +88,6 @@ class Level:
         self._system = None
         self.model.release()
         self.model.ranks.free_garbage()
-        give_back()
 
     def remember(self, step: Step, solver: Solver) -> None:
         self._last = step, solver

@@ -13,7 +13,7 @@ from ...linalg.algebra.curvature import Curvature
 from ...linalg.algebra.matrices import Diagonal, Matrix
 from ...linalg.algebra.vectors import EPS, Array
 from ..core.failures import Stalled
-from ..core.lanczos import BUDGET, TIGHT, Lanczos
+from ..core.lanczos import TIGHT, Lanczos
 from ..core.workspace import FLAT, WEAKEST, Workspace
 
 # The shift δ is measured in units of the reduced Hessian's top.
@@ -22,6 +22,7 @@ SMALLEST = 1e-12  # it keeps the matrix regular, and changes no step
 RISE = 4.0  # between tries: δ then exceeds what is needed by at most this factor
 # δ falls ever faster while its first try succeeds; at a fixed pace it lags behind, and steps crawl.
 FALL, FASTEST_FALL = 3.0, 100.0
+ESCAPE_STEPS = 12  # of Lanczos's method; δ has made the wanted direction the dominant one
 
 
 class Regularisation:
@@ -139,7 +140,7 @@ class Regularisation:
         """
         work, dot = self.work, self.work.ranks.dot
         lanczos = Lanczos(work.system, self._metric, TIGHT)
-        while len(lanczos.basis) < BUDGET and lanczos.advance():
+        while len(lanczos.basis) < ESCAPE_STEPS and lanczos.advance():
             _, d = lanczos.ritz_pair(-1)
         if not lanczos.basis or not (square := dot(self._metric(d), d)):
             return None
