@@ -87,13 +87,24 @@ class Path(Algorithm):
     def _knows_multipliers(self) -> bool:
         return all(penalty.constraint in self._known for penalty in self.penalties.each)
 
+    def _is_for_the_descent(self) -> bool:
+        """Whether the start is a descent's result that active-set steps could not go on from.
+
+        Without a γ, they would leave the constraints that it already meets.
+        """
+        path = self.work.path
+        if self._finishing or not path.get("descended"):
+            return False
+        if not path.get("growth"):
+            return True
+        return not self.polyhedral and (self._conic or not self._knows_multipliers())
+
     def _stage(self, z: Array, rtol: float, guess: Guess) -> Iterates:
         """Solve for γ as it is set. If that fails, the last solved stage is where to go on from."""
         work = self.work
         self._known = guess.multipliers
-        defeated = work.path.get("descended") and not (self.polyhedral or self._finishing)
-        if self.safeguard and defeated and (self._conic or not self._knows_multipliers()):
-            raise Abandoned("active-set steps have failed on this norm bound before", z)
+        if self.safeguard and self._is_for_the_descent():
+            raise Abandoned("only the descent has solved this problem before", z)
         # From a solved stage, the descent needs fewer steps than a norm bound's cycles waste.
         brief = self._finishing or (self._conic and work.final and self._knows_multipliers())
         try:
