@@ -159,3 +159,26 @@ def test_a_nonlinear_state_is_found_without_the_factors_of_all_steps(monkeypatch
     equation = StateEquation(model, NewtonSystem(model.structure, None, None))
     z = equation.solve(start := model.read())
     assert equation.norm(model.equation(z)) < 1e-11 * equation.norm(model.equation(start))
+
+
+def test_conjugate_gradients_serve_the_descent_under_a_stiff_penalty():
+    """Few controls must keep a temperature down, so the first residual of each solve is huge."""
+
+    def cooled(parameters):
+        mesh = hierarchy()[1]
+        V, (x1, x2) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        y, u, v = Function(V), Function(V), TestFunction(V)
+        heating = Function(V).interpolate(2 + 0.3 * sin(5 * x1 - 3 * x2))
+        problem = ocp.Problem(
+            y,
+            u,
+            ((ocp.Dt(y) - heating) * v + inner(grad(y), grad(v))) * dx + 10 * (y - u) * v * ds(1),
+            (y - 1) ** 2 * dx + 0.01 * u**2 * ds(1),
+            constraints=[ocp.Bounds(u, -0.5, 0.5), ocp.Bounds(y, upper=0.8)],
+            time=ocp.Time(Constant(0), 1.0, 16),
+        )
+        return ocp.solve(problem, ocp.Descent(nested=False, solver_parameters=parameters))
+
+    exact, iterated = cooled(MUMPS), cooled(CG)
+    assert iterated.objective == pytest.approx(exact.objective, rel=1e-7)
+    assert iterated.iterations <= 1.5 * exact.iterations

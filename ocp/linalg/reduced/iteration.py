@@ -27,6 +27,9 @@ class Steps:
 
     They change the step ``d``, with its state and adjoint, and the controls' ``residual`` in place.
     At negative curvature they end with the step so far (Steihaug), which is one of descent.
+
+    The residual is measured against the step's length in the Hessian's norm, whose error it bounds.
+    Against the first residual it would say nothing, since a stiff penalty makes that huge.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Steps:
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         layout, minimiser = self.hessian.layout, self.minimiser
+        ranks = minimiser.subspace.ranks
         source = b.duplicate()
 
         def preconditioned() -> float:
@@ -64,19 +68,21 @@ class Steps:
             return float(np.sqrt(abs(source.dot(x))))
 
         first = size = preconditioned()
+        energy = 0.0  # dᵀWd of the step so far
         ksp.its = 0
         ksp.monitor(0, size)
         correction = minimiser.correction(self.residual)
         reason = Reason.ITERATING
         while reason == Reason.ITERATING:
             if correction is not None:
+                energy += abs(ranks.dot(self.residual, correction[layout.u]))
                 self.take(correction)
                 before = size
                 size = preconditioned()
                 ksp.its += 1
                 ksp.norm = size
                 ksp.monitor(ksp.its, size)
-                enough = max(ksp.rtol * first, EPS * first, ksp.atol)
+                enough = max(ksp.rtol * min(first, energy**0.5), EPS * first, ksp.atol)
                 if size <= enough or (minimiser.complete and before / 2 < size < first):
                     reason = Reason.CONVERGED_RTOL
                     break
