@@ -32,10 +32,8 @@ def test_band_relaxation_solves_the_bounded_problem_in_its_band(seed, gamma, con
     structure = Structure(ranks, Layout(own.size, own.size), none, zero, none, elliptic=True)
     bounds = band_relaxation.NodalBounds(*np.outer([-0.3, 0.3, gamma, gamma, -50, 50], ~none))
     with pytest.MonkeyPatch.context() as patch:
-        (
-            patch.setattr(band_relaxation, "LARGEST_BAND", 1),
-            patch.setattr(band_relaxation, "SETTLED", 1e-9),
-        )
+        patch.setattr(band_relaxation, "LARGEST_BAND", 1)
+        patch.setattr(band_relaxation, "REDUCTION", 1e-9)
         patch.setattr(band_relaxation, "MOST_SWEEPS", 5000)
         sweeps = band_relaxation.BandRelaxation(structure, Blocks(*blocks[:3], zero, blocks[3]))
         step = sweeps.step(sweeps.band(owned(residual, own), bounds, own == 5))
@@ -47,7 +45,7 @@ def test_band_relaxation_solves_the_bounded_problem_in_its_band(seed, gamma, con
 
 
 @pytest.mark.parametrize("make", [pytest.param(state, marks=pytest.mark.mpi), both])
-def test_band_relaxation_the_edges_saves_newton_steps(make, monkeypatch):
+def test_relaxing_the_edges_saves_newton_steps(make, monkeypatch):
     settled = ocp.solve(make(unit_square(128)))
     monkeypatch.setattr(band_relaxation.BandRelaxation, "suits", lambda *_: False)
     plain = ocp.solve(make(unit_square(128)))

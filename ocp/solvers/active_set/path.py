@@ -23,6 +23,7 @@ from .penalties import Penalties
 from .watchdog import BRIEF_PATIENCE, PATIENCE
 
 CUT = 0.1  # the share of its distance that a stage leaves, as on the published path
+LEAP = 100.0  # the most that γ rises from one mesh to the next; more costs multipliers their digits
 COARSE_GOAL = 1e-5  # the next mesh gains nothing from a coarse path that goes further
 SHIFT_GAIN = 300.0  # how much less violation the descent's multipliers leave than no shift
 
@@ -156,7 +157,8 @@ class Path(Algorithm):
         penalties.end = path["end"]
         scale = path["growth"]
         if self.polyhedral:  # the start's multipliers predict the active sets for any γ
-            scale = max(scale, gamma_for(0.0, penalties.end, AMPLY * work.goal, self.goal))
+            wanted = gamma_for(0.0, penalties.end, AMPLY * work.goal, self.goal)
+            scale = max(scale, min(wanted, LEAP * scale))
         if self._may_cap():
             self._cap.find(work, work.model.linearise(z), penalties.units, work.multipliers)
         self._set(scale, work.multipliers)
