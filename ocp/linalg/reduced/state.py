@@ -20,6 +20,12 @@ from ..options import Options
 TIGHT = 1e-10  # of a solve that stands for an exact one; a stiff penalty magnifies its error
 LOOSE = 3e-3  # of a solve inside a preconditioner; a tighter one saves hardly a step outside
 SMALL = 20_000  # unknowns up to which UMFPACK solves several times faster than MUMPS
+# Left to itself it takes a saddle point matrix for unsymmetric, which costs fill and five digits.
+UMFPACK = {
+    "pc_factor_mat_solver_type": "umfpack",
+    "pc_factor_mat_ordering_type": "nd",
+    "mat_umfpack_strategy": "symmetric",
+}
 
 
 class StateInverse(Protocol):
@@ -56,7 +62,7 @@ class StepInverse:
         factorises = options.given.get("step_pc_type", "lu") in ("lu", "cholesky")
         defaults = mumps.mumps_options() if factorises else {}
         if _suits_umfpack(Sparse(ranks, self._mat)) and not options.names("step_pc_", "step_mat_"):
-            defaults = {"pc_factor_mat_solver_type": "umfpack"}
+            defaults = dict(UMFPACK)
         defaults |= {"pc_type": "lu", "ksp_type": "preonly" if factorises else "gmres"}
         self._manager = options.manager(defaults, "step_")
         self.exact = factorises and self._manager.parameters["ksp_type"] == "preonly"
