@@ -10,7 +10,8 @@ from helpers import own_rows, routes
 import ocp
 from ocp.discrete.model import Model
 from ocp.io.problem_file import ProblemFile
-from ocp.linalg.algebra.matrices import Diagonal
+from ocp.linalg.algebra.matrices import Diagonal, Sparse
+from ocp.linalg.algebra.vectors import Ranks
 from ocp.linalg.kkt.band_relaxation import BandRelaxation
 from ocp.linalg.system import NewtonSystem
 from ocp.linalg.time import cycle
@@ -139,6 +140,61 @@ def test_multigrid_serves_a_stiff_penalty_where_the_control_is_held():
         found.append(system.solve(rhs, 1e-6)[layout.u])
     assert system.name == "multigrid in space" and system.iterations <= 20
     assert ranks.norm(found[1] - found[0]) <= 1e-4 * ranks.norm(found[0])
+
+
+def carried(mesh, viscosity, role):
+    """A substance in a vortex. The control is its source, or its initial value."""
+    V, (x1, x2) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    y, u, v = Function(V), Function(V), TestFunction(V)
+    wind = as_vector([sin(pi * x1) * cos(pi * x2), -cos(pi * x1) * sin(pi * x2)])
+    pde = (ocp.Dt(y) + dot(wind, grad(y))) * v + Constant(viscosity) * inner(grad(y), grad(v))
+    misfit, effort = (y - 3 * x1 * x2 + 0.5) ** 2 * dx, Constant(1e-2) * u**2 * dx
+    arguments = {
+        "source": {"cost": misfit + effort},
+        "start": {"cost": misfit + effort, "initial": u, "steady": u},
+        "start, seen late": {"cost": effort, "final_cost": misfit, "initial": u, "steady": u},
+    }[role]
+    return ocp.Problem(
+        y,
+        u,
+        (pde - u * v if role == "source" else pde) * dx(degree=3),
+        constraints=ocp.Bounds(u, 0, 1),
+        time=ocp.Time(Constant(0.0), end=1.0, steps=8),
+        **arguments,
+    )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("role, viscosity", [("source", 1e-3), ("start", 2e-2)])
+def test_multigrid_serves_advection_and_an_initial_control(role, viscosity):
+    found, direct = (
+        ocp.solve(
+            carried(hierarchy()[1], viscosity, role),
+            ocp.SemismoothNewton(solver_parameters=parameters, nested=False),
+        )
+        for parameters in (MULTIGRID, MUMPS)
+    )
+    assert routes(found) == {"multigrid in space"}
+    assert {row["method"] for row in found.history} == {"SemismoothNewton"}
+    assert found.objective == pytest.approx(direct.objective, rel=1e-9)
+
+
+def test_an_initial_control_that_the_cost_sees_late_is_left_to_the_reduced_space():
+    problem = carried(hierarchy()[2], 2e-2, "start, seen late")
+    result = ocp.solve(problem, ocp.SemismoothNewton(nested=False))
+    assert routes(result) <= {"reduced CG", "dense reduced Hessian", "time stepping"}
+
+
+@pytest.mark.mpi
+def test_upwinding_leaves_no_positive_coupling_and_keeps_the_sums():
+    V = FunctionSpace(hierarchy()[1], "CG", 1)
+    y, v = TrialFunction(V), TestFunction(V)
+    form = (y.dx(0) * v - y * v.dx(0) + Constant(1e-3) * inner(grad(y), grad(v))) * dx
+    K = Sparse(ranks := Ranks(V.comm), assemble(form).petscmat)
+    upwind, ones = cycle.upwinded(K), np.ones(K.shape[0])
+    assert ranks.max((abs(K) + K) @ ones - 2 * K.diagonal()) > 1e-2
+    assert ranks.max((abs(upwind) + upwind) @ ones - 2 * upwind.diagonal()) < 1e-12
+    assert ranks.norm((upwind - K) @ ones) + ranks.norm((upwind - K).T @ ones) < 1e-12
 
 
 @pytest.mark.mpi

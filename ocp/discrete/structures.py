@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from functools import partial
 
+import firedrake as fd
 import numpy as np
 import ufl
 
 from .. import upstream
+from ..declaration.boundary import value_of
 from ..declaration.elements import is_mixed
-from ..declaration.expressions import is_lagrange, is_real
+from ..declaration.expressions import depends, is_lagrange, is_real
+from ..declaration.statement import Statement
 from ..linalg.algebra.blocks import SolverMaker, Structure
 from ..linalg.algebra.matrices import Matrix
 from ..linalg.time.cylinder import Cylinder
@@ -63,6 +66,11 @@ def _step_structure(
     )
 
 
+def _starts_alone(problem: Statement, control: fd.Function) -> bool:
+    """Whether it reaches the state only as its initial value, and so only in the first step."""
+    return not any(depends(own, [control]) for own in (problem.pde, *map(value_of, problem.bcs)))
+
+
 def _whole_structure(
     chain: Chain, step: Structure, lift: Matrix, solver: Piece[SolverMaker] | None
 ) -> Structure:
@@ -72,9 +80,13 @@ def _whole_structure(
         return step
     steady = [problem.time is None or problem.is_steady(u) for u in problem.controls]
     parameters = [is_real(u) and own for u, own in zip(problem.controls, steady, strict=True)]
+    initial = [
+        own and not is_real(u) and _starts_alone(problem, u)
+        for u, own in zip(problem.controls, steady, strict=True)
+    ]
     spread = [
-        is_real(u) or own or stacking.scheme.cases > 1
-        for u, own, dense in zip(problem.controls, steady, parameters, strict=True)
+        is_real(u) or (own and not first) or stacking.scheme.cases > 1
+        for u, own, first, dense in zip(problem.controls, steady, initial, parameters, strict=True)
         if not dense
     ]
     return Cylinder(
@@ -91,4 +103,5 @@ def _whole_structure(
         step=step,
         scheme=stacking.scheme,
         spread=any(spread),
+        initial_control=any(initial),
     )

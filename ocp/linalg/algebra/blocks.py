@@ -98,6 +98,7 @@ class Structure:
     rigid_modes: Callable[[], list[Array]] = list
     inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
     spread: bool = False  # some other control reaches so many states that B L⁻¹ Bᵀ is dense
+    initial_control: bool = False  # some field acts as the initial state, and nowhere else
     fourth_order: bool = False  # L_uu holds a squared Laplacian, on which multigrid degrades
     # The user's own solvers, one for each step, at the point where the model is.
     state_solvers: Callable[[], Sequence[SolverMaker]] | None = None

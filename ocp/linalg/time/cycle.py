@@ -6,6 +6,7 @@ It coarsens in space alone, and its smoother solves for the whole history of one
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -41,6 +42,21 @@ def _stretches(marked: Array) -> Array:
     return np.column_stack([nodes[::2], steps[::2], steps[1::2]])
 
 
+def upwinded(K: Matrix) -> Matrix:
+    """With the least diffusion that keeps advection from making a coupling positive.
+
+    Gauss–Seidel diverges on such couplings. See Kuzmin and Turek, J. Comput. Phys. 175 (2002).
+    """
+    if K.is_symmetric():
+        return K
+    symmetric = (K + K.T).scaled(0.5)
+    assert isinstance(symmetric, Sparse)
+    excess = abs(K - symmetric) + symmetric.mapped(partial(np.minimum, 0.0))
+    assert isinstance(excess, Sparse)
+    diffusion = excess.mapped(partial(np.maximum, 0.0))
+    return K - diffusion + Diagonal(K.ranks, diffusion @ np.ones(K.shape[1]))
+
+
 class HistoryLevel(Level[Vector]):
     """``A y = K y_k + mass (y_k − y_{k−1})`` on one mesh, and the way to the next."""
 
@@ -67,23 +83,31 @@ class HistoryLevel(Level[Vector]):
         rows = (part.struct for part in self._rows)
         self._struct = *rows, d, mass, least, h, c, *factors  # a C struct Parabolic
         self.ranks.native("history_factor", self._struct, *self.shape)
-        self._plan = [self._whole] * SWEEPS
+        self._plan = [(self._whole, SWEEPS)]  # where to sweep, and how often
         if self.ranks.any(stiff := h * np.maximum(c, least[:, None]) > d[:, None] ** 2):
             near = interface(stiff, lambda masks: np.array([self._links @ m > 0 for m in masks]))
-            self._plan[:0] = [_stretches(near)] * INTERFACE_SWEEPS
+            self._plan.insert(0, (_stretches(near), INTERFACE_SWEEPS))
 
     def start(self, rhs: Vector) -> None:
         self._rhs = rhs
         self._x = [Histories(self._halo, part) for part in self.room or np.zeros((2, *self.shape))]
         self.room = None
+        # On a small level, checking the arguments takes longer than a sweep.
+        bind = partial(self.ranks.native.bind, "history_sweep", self._struct)
+        vectors = *rhs, *(part.struct for part in self._x), self._work
+        self._sweeps = [
+            sweep
+            for stretches, count in self._plan
+            for sweep in [bind(len(stretches), stretches, *vectors)] * count
+        ]
 
     def _shared(self) -> list[Argument]:
         return [part.share().struct for part in self._x]
 
     def smooth(self, backward: bool) -> None:
-        for stretches in self._plan:
-            vectors = *self._rhs, *self._shared(), self._work
-            self.ranks.native("history_sweep", self._struct, len(stretches), stretches, *vectors)
+        for sweep in self._sweeps:
+            self._shared()
+            sweep()
 
     def restricted_residual(self) -> Vector:
         shape = self.up.halo.size, self.shape[1]
@@ -98,7 +122,7 @@ class HistoryLevel(Level[Vector]):
 
     def finish(self) -> Vector:
         x = [part.own for part in self._x]
-        del self._x, self._rhs
+        del self._x, self._rhs, self._sweeps
         return x
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -127,7 +151,7 @@ class HistoryCycle(Cycle[Vector]):
             nonlocal K, mass, held
             P = P.scaled(~held, ~coarse_held)
             held = coarse_held
-            self.levels.append(level := HistoryLevel(K, mass, P, steps))
+            self.levels.append(level := HistoryLevel(upwinded(K), mass, P, steps))
             K = with_unit_rows(K.projected(P), held, size)
             mass = (level.lump @ mass[:, None]).ravel()
 

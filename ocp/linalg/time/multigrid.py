@@ -27,6 +27,12 @@ def _lumps_well(matrix: Matrix) -> bool:
     return not matrix.ranks.any(sums * np.sign(diagonal) < MASS_LIKE * np.abs(diagonal))
 
 
+def _unseen_at_first(structure: Cylinder, blocks: Blocks) -> Array:
+    """The unknown nodes that the cost leaves out in the first step."""
+    first = slice(0, None, structure.scheme.steps)
+    return (blocks.Lyy.diagonal()[first] == 0) & ~structure.dirichlet[first]
+
+
 def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, direct: bool) -> bool:
     step, A = structure.step, blocks.A
     assert isinstance(A, Evolution)
@@ -36,6 +42,9 @@ def suits_multigrid(structure: Cylinder, blocks: Blocks, free: Array, direct: bo
     if not structure.lift.is_zero or not blocks.Lyu.is_zero:
         return False
     if structure.ranks.any(blocks.Lyy.diagonal() < 0):  # the smoother would divide by zero
+        return False
+    # Unless the cost sees an initial control at once, 1/α magnifies the cycle's error on the way.
+    if structure.initial_control and structure.ranks.any(_unseen_at_first(structure, blocks)):
         return False
     L = ControlHessian(blocks.Luu, free & ~structure.parameters, structure.dimension)
     return (L.is_diagonal or L.is_mass_like) and _lumps_well(blocks.Lyy) and _lumps_well(A.M[0])

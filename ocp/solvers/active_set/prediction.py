@@ -33,6 +33,8 @@ class ActiveSets:
         # cost is little of the curvature that it meets.
         self._lifted = not self.model.structure.lift.is_zero
         self._has_adjoint = work.warm and not self._lifted
+        # The latter holds for an initial value too, whose steps double if it may leap.
+        self._sets_the_state = self._lifted or self.model.structure.initial_control
         self._coupled = self._lifted or any(  # multipliers enter ℓ_u, or the Hessian
             p.constraint.holds_controls or not p.constraint.affine for p in penalties
         )
@@ -128,7 +130,7 @@ class ActiveSets:
                     box.used, projected_gauss_seidel(L, box, u, gradient, target, free), target
                 )
                 free = box.inside(target)
-        if self._lifted:  # free what would leap from one bound to the other
+        if self._sets_the_state:  # free what would leap from one bound to the other
             leaps = ((u <= box.lower) & (target >= box.upper)) | (
                 (u >= box.upper) & (target <= box.lower)
             )
