@@ -119,10 +119,8 @@ class Assembler:
             values = [self.scalar(form) for form in parts]
             return self.derived(lambda: np.array([value() for value in values][:length]), values)
         (form,) = parts
-        assemble = _lazy(form)
-        return self.piece(
-            lambda: np.zeros(length) if form.empty() else view(assemble()), inputs(form)
-        )
+        assemble = _lazy_vector(form)
+        return self.piece(lambda: np.zeros(length) if form.empty() else assemble(), inputs(form))
 
     def jacobian(
         self, parts: Sequence[ufl.Form], row: fd.Function, column: fd.Function
@@ -186,6 +184,13 @@ def _lazy(form: ufl.Form) -> Callable[[], Any]:
     """A function that assembles a functional or a linear form, compiled at its first call."""
     assembler = cache(lambda: upstream.assembler(form))
     return lambda: assembler()()
+
+
+def _lazy_vector(form: ufl.Form) -> Callable[[], Array]:
+    """The entries of a linear form. On a small mesh, a new Cofunction would cost as much again."""
+    assembler = cache(lambda: upstream.assembler(form))
+    tensor = cache(lambda: fd.Cofunction(form.arguments()[0].function_space().dual()))
+    return lambda: read(assembler()(tensor=tensor()))
 
 
 def _lazy_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], PETSc.Mat]:
