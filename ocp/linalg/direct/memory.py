@@ -6,8 +6,8 @@ import ctypes
 import os
 import resource
 import socket
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,30 +27,35 @@ def _entry(path: Path, name: str) -> int:
     return int(number) * (1024 if unit == ["kB"] else 1)
 
 
-def _lines(path: str) -> list[str]:
+def _text(path: str) -> str:
     try:
-        return Path(path).read_text().splitlines()
+        return Path(path).read_text()
     except OSError:
-        return []
+        return ""
 
 
-def _control_groups() -> Iterator[tuple[str, Path]]:
+@lru_cache(maxsize=1)  # finding them takes as long as a small factorisation
+def _control_groups(groups: str, mountinfo: str) -> list[tuple[str, Path]]:
     """The version and folder of this process's groups and all their ancestors; see cgroups(7)."""
     own = dict.fromkeys(LIMITS, Path("/"))
-    for line in _lines("/proc/self/cgroup"):
+    for line in groups.splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = Path(group)
     # A container may see only the part of the tree below ``root``.
     mounts = {("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")}
-    for line in _lines("/proc/self/mountinfo"):
+    for line in mountinfo.splitlines():
         place, _, system = line.partition(" - ")
         root, folder = place.split()[3:][:2]
-        mounts.add((system.split()[0], root, folder))
+        version, *_, options = system.split()
+        if version == "cgroup2" or (version == "cgroup" and "memory" in options.split(",")):
+            mounts.add((version, root, folder))
+    found = []
     for version, root, folder in mounts:
-        if version in own and own[version].is_relative_to(root):
+        if own[version].is_relative_to(root):
             inner = own[version].relative_to(root)
-            yield from ((version, folder / part) for part in (inner, *inner.parents))
+            found += [(version, folder / part) for part in (inner, *inner.parents)]
+    return found
 
 
 def free_on_machine() -> float:
@@ -58,7 +63,8 @@ def free_on_machine() -> float:
     free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(OSError, ValueError):
         free = _entry(Path("/proc/meminfo"), "MemAvailable:")
-    for version, folder in _control_groups():
+    groups = _control_groups(_text("/proc/self/cgroup"), _text("/proc/self/mountinfo"))
+    for version, folder in groups:
         limit, used = LIMITS[version]
         with suppress(OSError, ValueError):  # a group without a limit has no number
             left = int((folder / limit).read_text())
