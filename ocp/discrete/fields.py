@@ -7,7 +7,7 @@ So the arrays here always follow the numbering of the unrestricted space.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import firedrake as fd
@@ -96,7 +96,7 @@ def size(space: Space) -> int:
 
 def spans(spaces: Sequence[Space], start: int = 0) -> list[slice]:
     """Where each space's entries lie when they follow one another."""
-    ends = np.cumsum([start, *(size(space) for space in spaces)]).tolist()
+    ends = accumulate(map(size, spaces), initial=start)
     return [slice(*pair) for pair in pairwise(ends)]
 
 

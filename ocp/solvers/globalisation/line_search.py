@@ -169,7 +169,7 @@ class LineSearch:
         model, layout, dot = self.model, self.layout, self.ranks.dot
         bounds = self.room(z[layout.u]) if self.room else None
         z = self._confined(z, bounds)
-        cost, c = model.evaluate(z)
+        c = model.equation(z)
         owed = (1 - t) * self._c  # what the step was not meant to remove
         remainder = self.work.equation.norm(c - owed)
         resolved = False
@@ -181,8 +181,9 @@ class LineSearch:
                 restored = self.work.equation.newton(z, tolerance, RESTORATION_STEPS, TRUSTED, owed)
             if restored is None:
                 return None
-            cost, c = model.evaluate(z := restored)
+            z = restored
 
+        cost, c = model.evaluate(z)
         change = cost - self.point.cost + dot(self._adjoint, c - self._c)
         moved = z - self.point.z
         error = change + dot(self._linear, moved[layout.x]) + (t - t * t / 2) * self._curvature
