@@ -36,6 +36,8 @@ class Newton:
 
     def solve(self, z: Array, rtol: float, guess: Guess, patience: int = PATIENCE) -> Iterates:
         here = self.sets.first(z, guess)  # (i) The start, and (ii) its active sets.
+        if self.sets.proximal.damps:  # each fall of that term unsettles a few nodes
+            patience *= 2
         watchdog = Watchdog(here, patience)
         self._insist = not self.safeguard or guess.held is not None
         while True:
