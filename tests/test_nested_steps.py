@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from class_problems import both, clashing, smooth_bounded, source, state, unit_mesh, waves
+from class_problems import CASES, both, clashing, smooth_bounded, source, state, unit_mesh, waves
 from firedrake import Constant, grad
 from helpers import bundled, own_rows, unit_square
 from hypothesis import given, settings
@@ -60,6 +60,11 @@ def test_a_bang_bang_control_needs_no_descent_when_nested():
         ocp.solve(make(unit_square(64)), ocp.SemismoothNewton(nested=n)) for n in (True, False)
     )
     assert nested.iterations <= 8 and nested.objective == pytest.approx(flat.objective, rel=1e-9)
+
+
+def test_proximal_steps_are_not_given_up_while_their_term_falls():
+    result = ocp.solve(CASES["bang-0"].problem(unit_mesh(2, 128)))
+    assert {row["method"] for row in own_rows(result)} == {"SemismoothNewton"}
 
 
 def test_a_cheap_dirichlet_control_keeps_its_start():
