@@ -101,18 +101,17 @@ class HistoryLevel(Level[Vector]):
             for sweep in [bind(len(stretches), stretches, *vectors)] * count
         ]
 
-    def _shared(self) -> list[Argument]:
-        return [part.share().struct for part in self._x]
-
     def smooth(self, backward: bool) -> None:
         for sweep in self._sweeps:
-            self._shared()
+            for part in self._x:
+                part.share()
             sweep()
 
     def restricted_residual(self) -> Vector:
         shape = self.up.halo.size, self.shape[1]
         coarse = [Histories(self.up.halo, np.zeros(shape)) for _ in self._x]
-        vectors = *self._rhs, *self._shared(), *(part.struct for part in coarse), self._work
+        fine = [part.share().struct for part in self._x]
+        vectors = *self._rhs, *fine, *(part.struct for part in coarse), self._work
         self.ranks.native("history_restrict", self._struct, self.up.local.struct, *vectors)
         return [part.collect() for part in coarse]
 

@@ -33,7 +33,7 @@ class ActiveSets:
         # cost is little of the curvature that it meets.
         self._lifted = not self.model.structure.lift.is_zero
         self._has_adjoint = work.warm and not self._lifted
-        # The latter holds for an initial value too, whose steps double if it may leap.
+        # Boundary and initial values take twice the steps if they may leap between their bounds.
         self._sets_the_state = self._lifted or self.model.structure.initial_control
         self._coupled = self._lifted or any(  # multipliers enter ℓ_u, or the Hessian
             p.constraint.holds_controls or not p.constraint.affine for p in penalties
