@@ -68,7 +68,9 @@ def _step_structure(
 
 def _starts_alone(problem: Statement, control: fd.Function) -> bool:
     """Whether it reaches the state only as its initial value, and so only in the first step."""
-    return not any(depends(own, [control]) for own in (problem.pde, *map(value_of, problem.bcs)))
+    others = problem.pde, *map(value_of, problem.bcs)
+    elsewhere = any(depends(own, [control]) for own in others)
+    return depends(problem.initial, [control]) and not elsewhere
 
 
 def _whole_structure(
