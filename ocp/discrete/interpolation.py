@@ -13,12 +13,15 @@ from ufl.classes import Conditional, Derivative, Expr, GeometricQuantity, Spatia
 
 from .. import upstream
 from ..declaration.expressions import depends, has_real_field, inputs, is_real, nodes, slope
-from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse
+from ..linalg.algebra.matrices import ACCUMULATED, Diagonal, Matrix, Sparse
 from ..linalg.algebra.vectors import Ranks
 from ..upstream import Space
 from .assembly import Assembler, Piece
 from .fields import nodal_values, read, size, standalone, write
 from .forms import directions, fields_of, with_fields
+
+# By how much the potentials' degree exceeds the element's.
+POTENTIAL_DEGREES = {"Nedelec 1st kind H(curl)": 0, "Nedelec 2nd kind H(curl)": 1, "RTCE": 0}
 
 
 def linear_map(
@@ -70,6 +73,17 @@ def interpolation_matrix(
     options = {name: value for name in names if (value := getattr(operator.options, name))}
     target = standalone(operator.ufl_function_space())
     return linear_map(assembler, operator.ufl_operands[0], source, target, **options)
+
+
+def discrete_gradient(space: Space) -> Matrix | None:
+    """The gradient, from the Lagrange space that it maps into a Nédélec ``space``."""
+    element = space.ufl_element()
+    if element.family() not in POTENTIAL_DEGREES or element.num_sub_elements:
+        return None
+    degree = element.degree() + POTENTIAL_DEGREES[element.family()]
+    potentials = fd.FunctionSpace(space.mesh(), "CG", degree)
+    gradient = _direct(Ranks(space.comm), ufl.grad(fd.TrialFunction(potentials)), space)
+    return gradient.pruned(ACCUMULATED)
 
 
 def _continuous(expression: Expr) -> bool:

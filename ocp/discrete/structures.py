@@ -20,6 +20,7 @@ from . import nullspaces, transfer
 from .assembly import Piece
 from .dirichlet import Dirichlet
 from .fields import size, standalone
+from .interpolation import discrete_gradient
 from .stacked.chain import Chain
 from .state_solver import StateSolver
 
@@ -60,6 +61,7 @@ def _step_structure(
         prolongations=partial(transfer.prolongations, space) if single else tuple,
         control_prolongations=partial(transfer.joint_prolongations, controls),
         state_prolongations=partial(transfer.joint_prolongations, [space]),
+        gradient=partial(discrete_gradient, space),
         state_solvers=None if solver is None else lambda: [solver.compute()],
         fourth_order=bool(problem.objective.priors),
         rigid_modes=partial(nullspaces.rigid_modes, space) if single else list,

@@ -14,6 +14,7 @@ from .kkt.full_space import FullSpace
 from .kkt.routes import suits_multigrid
 from .options import Options
 from .reduced.costs import NEGLIGIBLE, Costs
+from .reduced.gradients import Gradients
 from .reduced.route import ReducedSpace
 from .reduced.state import StateInverse
 from .reduced.two_level import TwoLevel
@@ -54,6 +55,7 @@ class Situation:
     options: Options
     costs: Costs
     invert: Callable[[Matrix], StateInverse]
+    gradients: Gradients
     blocks: Blocks
     free: Array
     direct: bool  # coarse grids cannot represent the Hessian
@@ -137,11 +139,11 @@ def multigrid_in_space(s: Situation) -> Route:
 
 
 def two_level(s: Situation) -> Route:
-    return TwoLevel(s.structure, s.options, s.invert)
+    return TwoLevel(s.structure, s.options, s.invert, s.gradients)
 
 
 def reduced(s: Situation) -> Route:
-    return ReducedSpace(s.structure, s.options, s.costs, s.invert)
+    return ReducedSpace(s.structure, s.options, s.costs, s.invert, s.gradients)
 
 
 class Row(NamedTuple):

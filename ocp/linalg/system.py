@@ -23,6 +23,7 @@ from .kkt.elimination import Elimination
 from .kkt.full_space import FullSpace
 from .options import Options, Parameters
 from .reduced.costs import Costs
+from .reduced.gradients import Gradients
 from .reduced.state import StateInverse, Stationary
 from .time.cylinder import Cylinder
 from .time.matrices import Evolution
@@ -63,6 +64,7 @@ class NewtonSystem:
         self.ranks, self.layout = structure.ranks, structure.layout
         self._options = Options(parameters or {}, "ocp_" if prefix is None else prefix)
         self.state_inverse = StateInverses(structure, self._options)
+        self.gradients = Gradients(structure, self._options.prefix)
         self._costs: Costs | None = None
         self._begin()
 
@@ -168,6 +170,7 @@ class NewtonSystem:
             self._options,
             self._costs,
             self.state_inverse,
+            self.gradients,
             blocks,
             free,
             direct,

@@ -95,6 +95,7 @@ class Structure:
     prolongations: Callable[[], Iterable[Sparse]] = tuple  # finest first
     control_prolongations: Callable[[], Iterable[Matrix]] = tuple  # of all controls together
     state_prolongations: Callable[[], Iterable[Matrix]] = tuple  # of all its fields together
+    gradient: Callable[[], Matrix | None] = lambda: None  # from potentials to a state in H(curl)
     rigid_modes: Callable[[], list[Array]] = list
     inherited: list[Matrix] = field(default_factory=list)  # a coarser solve's A on its levels
     spread: bool = False  # some other control reaches so many states that B L⁻¹ Bᵀ is dense

@@ -1,8 +1,9 @@
-"""Projection on bounds in the inner product of a consistent mass matrix, or of an H¹ norm.
+"""Projection on bounds in an inner product that is not diagonal.
 
-The lumped projection is close to the first, except at the edge of the active set. There the
-consistent one ripples, by less in each layer of nodes. With the second, the lumped one moves that
-edge by one layer at most. Either way, a few layers are all that needs relaxing.
+For a consistent mass matrix the lumped projection is close, except at the edge of the active set.
+There the consistent one ripples, by less in each layer of nodes. For an H¹ norm, the lumped one
+moves that edge by one layer at most. Either way, a few layers are all that needs relaxing.
+An inner product that joins all nodes takes a quasi-Newton method.
 """
 
 from __future__ import annotations
@@ -10,13 +11,15 @@ from __future__ import annotations
 from typing import Protocol
 
 import numpy as np
+from petsc4py import PETSc
 
-from .matrices import Sparse
+from .matrices import Matrix, Sparse
 from .vectors import Array
 
 LAYERS = 6  # of nodes on each side of the edge; with fewer, the ripples or the edge leave the band
 REDUCTION = 1e-2  # the share to which the moves must shrink; further sweeps save no Newton step
 MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number, or not at all
+SETTLED = 1e-3  # the fall of L-BFGS's projected gradient; with less, a Newton step is added
 ROUNDS = 3  # at most; ranks learn of each other's moves between them
 
 
@@ -47,3 +50,39 @@ def projected_gauss_seidel(
             )
             v[own] = moved
     return v
+
+
+def projected_quasi_newton(
+    H: Matrix, bounds: Intervals, u: Array, gradient: Array, stiffness: Array
+) -> Array:
+    """Nearly the minimiser ``v`` of ``gradient·d + dᵀHd/2`` in the bounds, where ``d = v − u``.
+
+    TAO's L-BFGS finds it. Its units are those in which the diagonal ``stiffness`` is one, and so
+    is the length of the lumped projection's step.
+    """
+    ranks = H.ranks
+    lumped = np.clip(-gradient / stiffness, bounds.lower - u, bounds.upper - u)
+    energy = ranks.dot(lumped, stiffness * lumped)
+    if not energy > 0:
+        return u + lumped
+    unit = np.sqrt(energy / stiffness)
+
+    def objective(_: PETSc.TAO, x: PETSc.Vec, slope: PETSc.Vec) -> float:
+        d = unit * x.array_r
+        image = H @ d
+        slope.array[:] = unit * (gradient + image) / energy
+        return ranks.dot(d, gradient + image / 2) / energy
+
+    lower = (bounds.lower - u) / unit
+    upper = (bounds.upper - u) / unit
+    x = np.clip(0.0, lower, upper)
+    vecs = [PETSc.Vec().createWithArray(v, comm=ranks.comm) for v in (x, x.copy(), lower, upper)]
+    tao = PETSc.TAO().create(ranks.comm)
+    tao.setType("blmvm")
+    tao.setObjectiveGradient(objective, vecs[1])
+    tao.setVariableBounds(*vecs[2:])
+    tao.setTolerances(gatol=0.0, grtol=0.0, gttol=SETTLED)
+    tao.solve(vecs[0])
+    for made in (tao, *vecs):
+        made.destroy()
+    return np.select([x <= lower, x >= upper], [bounds.lower, bounds.upper], u + unit * x)

@@ -1,4 +1,4 @@
-"""The preconditioner of the reduced Hessian: the inverse of the controls' own Hessian."""
+"""The preconditioner of the reduced Hessian: the inverse of its part that is not compact."""
 
 from __future__ import annotations
 
@@ -12,11 +12,14 @@ from ..algebra.matrices import Diagonal, Matrix, Sparse
 from ..algebra.vectors import EPS, Array
 from ..kkt.control_hessian import ControlHessian
 from ..options import Options
+from .gradients import Gradients
 from .state import LOOSE, StepInverse
+
+ROUGH = 0.1  # of a solve with the Hessian on gradients, which is no closer to the whole one
 
 
 def control_inverse(
-    structure: Structure, blocks: Blocks, free: Array, prefix: str
+    structure: Structure, blocks: Blocks, free: Array, prefix: str, gradients: Gradients
 ) -> Callable[[Array], Array]:
     """It is positive on the ``free`` controls, even if ``L_uu`` is not, and zero on the others."""
     ranks, lift, L = structure.ranks, structure.lift, blocks.Luu
@@ -25,6 +28,8 @@ def control_inverse(
     own = ControlHessian(L, free, structure.dimension)
     sizes = np.abs(own.diagonal)
     weights = free / np.where(sizes > 0, sizes, ranks.max(sizes) or 1.0)
+    if own.is_mass_like and (with_gradients := gradients.hessian(blocks, free)):
+        return partial(conjugate_gradients, with_gradients, weights, ROUGH)
     if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
         return partial(np.multiply, weights)
     if own.is_mass_like:

@@ -1,7 +1,7 @@
 """FGMRES on the whole Newton matrix, for a state solver that iterates.
 
-Its preconditioner is a coarse correction, one loose solve each with ``A``, ``Aᵀ`` and the controls'
-Hessian, and the coarse correction again. See Draganescu and Soane, arXiv:1110.5281.
+Its preconditioner is a coarse correction, one loose solve each with the controls' Hessian, ``A``
+and ``Aᵀ``, and the coarse correction again. See Draganescu and Soane, arXiv:1110.5281.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from ..kkt.shell import Scaling
 from ..options import Options
 from .coarse import CoarseLevel
 from .controls import control_inverse
+from .gradients import Gradients
 from .hessian import ReducedHessian
 from .state import LOOSE, StateInverse
 
@@ -34,13 +35,18 @@ class TwoLevel:
     exact = inertia_is_exact = False
 
     def __init__(
-        self, structure: Structure, options: Options, invert: Callable[[Matrix], StateInverse]
+        self,
+        structure: Structure,
+        options: Options,
+        invert: Callable[[Matrix], StateInverse],
+        gradients: Gradients,
     ) -> None:
         self.structure = structure
         self.ranks, self.layout = structure.ranks, structure.layout
         self.options = options
         self.iterations = 0
         self._invert = invert
+        self._gradients = gradients
         self._iteration = Iteration(self.ranks, self, options, "fgmres")
         self._remember = Memo()
         self._coarse: CoarseLevel | None = None
@@ -73,7 +79,8 @@ class TwoLevel:
         self.release()
         self._hessian = ReducedHessian(structure, blocks, self._invert(blocks.A))
         self._free = free
-        self._control_inverse = control_inverse(structure, blocks, free, self.options.prefix)
+        prefix = self.options.prefix
+        self._control_inverse = control_inverse(structure, blocks, free, prefix, self._gradients)
         units, scale = self._remember("units", blocks.A, lambda: self._units(blocks))
         self.unit = Scaling(
             [units.state * scale, units.control(blocks.Luu.diagonal()), units.adjoint * scale],
@@ -110,12 +117,13 @@ class TwoLevel:
         return d
 
     def _smoothed(self, residual: Array) -> Array:
-        """Block Gauss–Seidel: the state, the adjoint, and then the controls."""
+        """Block Gauss–Seidel. The controls go first, or 1/α would magnify the solves' errors."""
         layout, hessian = self.layout, self._hessian
-        d = layout.join(hessian.inverse.forward(residual[layout.p], LOOSE))
+        du = self._control_inverse(residual[layout.u] * self._free)
+        d = hessian.with_state(du, residual[layout.p], LOOSE)
         rest = residual - hessian.blocks.hessian(layout, d)
-        gradient, d[layout.p] = hessian.through_adjoint(rest, LOOSE)
-        d[layout.u] = self._control_inverse(gradient * self._free)
+        d[layout.p] = hessian.through_adjoint(rest, LOOSE)[1]
+        d[layout.y][self.structure.dirichlet] = 0
         return d
 
     def precondition(self, residual: Array) -> Array:

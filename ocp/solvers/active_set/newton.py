@@ -145,7 +145,8 @@ class Newton:
             return ACCURACY  # γ multiplies the error of their values
         error = min(here.error, 1.0) or 1.0
         only_sets = self.model.quadratic and not self.penalties  # else the matrix changes too
-        changing = here.residuals["control"] if only_sets else error
+        has_adjoint = self.ranks.any(here.z[self.layout.p])  # or the gradient says nothing
+        changing = here.residuals["control"] if only_sets and has_adjoint else error
         return min(max(AMPLY * changing, AMPLY * rtol / error, ACCURACY), LOOSEST)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:

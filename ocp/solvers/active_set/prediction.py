@@ -8,7 +8,7 @@ import numpy as np
 
 from ...discrete.model import Point
 from ...linalg.algebra.matrices import Sparse
-from ...linalg.algebra.projection import projected_gauss_seidel
+from ...linalg.algebra.projection import projected_gauss_seidel, projected_quasi_newton
 from ...linalg.algebra.vectors import Array
 from ..core.penalty import Penalised, Penalty, constraint_gradient
 from ..core.step import Guess, Multipliers
@@ -88,7 +88,8 @@ class ActiveSets:
         }
         point = point.with_multipliers(multipliers)
         residuals = self.work.residuals(point, penalised.gradient, penalised.rounding(z))
-        target, free = self._predict(point, multipliers)
+        solved = max(residuals.values()) <= self.work.rtol
+        target, free = self._predict(point, multipliers, solved)
         here = Iterate(self.model, z, penalised, residuals, target, free, multipliers)
         here.point = point
         return here
@@ -113,7 +114,7 @@ class ActiveSets:
             self.ranks.count(a != b) for a, b in zip(old.sides, new.sides, strict=True)
         )
 
-    def _predict(self, point: Point, multipliers: Multipliers) -> tuple[Array, Array]:
+    def _predict(self, point: Point, multipliers: Multipliers, solved: bool) -> tuple[Array, Array]:
         work = self.work
         box = self.box
         u = point.z[self.work.layout.u]
@@ -123,19 +124,28 @@ class ActiveSets:
         if not self.corrections:
             return target, free
         if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat(point)):
-            L = point.blocks.Luu
-            trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
-            if isinstance(L, Sparse) and (self._close if L.is_nonnegative else trusted):
-                target = np.where(
-                    box.used, projected_gauss_seidel(L, box, u, gradient, target, free), target
-                )
-                free = box.inside(target)
+            target = self._consistent(point, gradient, target, solved)
+            free = box.inside(target)
         if self._sets_the_state:  # free what would leap from one bound to the other
             leaps = ((u <= box.lower) & (target >= box.upper)) | (
                 (u >= box.upper) & (target <= box.lower)
             )
             free |= box.free & leaps
         return target, free
+
+    def _consistent(self, point: Point, gradient: Array, lumped: Array, solved: bool) -> Array:
+        """The projection in the norm of the reduced Hessian, less its compact part."""
+        work, box = self.work, self.box
+        u = point.z[work.layout.u]
+        H = work.system.gradients.hessian(point.blocks, box.free)
+        if H is not None and work.convex and not box.sparse and not solved:
+            return projected_quasi_newton(H, box, u, gradient, work.curvature(point))
+        L = point.blocks.Luu
+        trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
+        if isinstance(L, Sparse) and (self._close if L.is_nonnegative else trusted):
+            relaxed = projected_gauss_seidel(L, box, u, gradient, lumped, box.inside(lumped))
+            return np.where(box.used, relaxed, lumped)
+        return lumped
 
     def _of_the_start(self, u: Array) -> tuple[Array, Array]:
         """Without an adjoint the gradient says nothing, so the start's own active set serves.
