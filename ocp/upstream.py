@@ -319,7 +319,9 @@ def _signed(rule: AbstractQuadratureRule) -> AbstractQuadratureRule:
 
 def assembler(form: ufl.Form, **options: Any) -> Callable[..., Any]:
     """``assemble`` for one form, without the symbolic work that it repeats at each call."""
-    return get_assembler(form, **_with_global_parameters(options)).assemble
+    own = get_assembler(form, **_with_global_parameters(options))
+    own._check_tensor = lambda tensor: None  # it builds a dual space, as slow as a small assembly
+    return own.assemble
 
 
 def assemble(form: ufl.Form, **options: Any) -> Any:

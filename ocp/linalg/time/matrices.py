@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Factor, Matrix, Sparse
+from ..algebra.matrices import Diagonal, Factor, Matrix, Sparse, petsc_matrix
 from ..algebra.vectors import Array, Ranks
 from .rows import Rows
 from .scheme import differences
@@ -110,7 +110,17 @@ class Stepwise(_Accumulating, Sparse):
 
     @cached_property
     def mat(self) -> PETSc.Mat:
-        return self.rows(np.arange(self.shape[0])).petsc()
+        steps = self.weights.size
+        pointers, columns, values = zip(*(block.csr() for block in self.blocks), strict=True)
+        by_step = (
+            np.concatenate([weight * own for weight, own in zip(self.weights, values, strict=True)]),
+            np.concatenate([own * steps + k for k, own in enumerate(columns)]),
+            np.append(0, np.diff(pointers).cumsum()),
+        )
+        order = np.arange(self.shape[0]).reshape(steps, -1).T.ravel()
+        shape = self.shape[0], int(self.ranks.sum(self.shape[1]))
+        whole = scipy.sparse.csr_array(by_step, shape)[order]
+        return petsc_matrix(self.ranks, self.shape, (whole.indptr, whole.indices, whole.data))
 
     def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
         handles = np.array([block.mat.handle for block in self.blocks])
@@ -176,6 +186,10 @@ class Repeated(Stepwise):
     def __init__(self, block: Sparse, weights: Array) -> None:
         super().__init__([block] * weights.size, weights)
         self.block = block
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        return self.rows(np.arange(self.shape[0])).petsc()
 
     @cached_property
     def _rows(self) -> Rows:

@@ -9,6 +9,7 @@ problem, where they converge without being monotone.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -175,10 +176,12 @@ class LineSearch:
         resolved = False
         tolerated = RESTORED if model.control_in_operator else NEARLY_LINEAR
         if not remainder <= tolerated * t * self._terms + self._rounding_of_equation:
-            restored = self._corrected(z, c - owed, owed, t, bounds)
-            if resolved := restored is None:
-                tolerance = RESTORED * t * self.ranks.norm(self.d[layout.y])
-                restored = self.work.equation.newton(z, tolerance, RESTORATION_STEPS, TRUSTED, owed)
+            enough = RESTORED * t * self._terms + self._rounding_of_equation
+            z, remainder = self._corrected(z, c - owed, owed, enough, bounds)
+            resolved = not remainder <= enough
+        if resolved:
+            tolerance = RESTORED * t * self.ranks.norm(self.d[layout.y])
+            restored = self.work.equation.newton(z, tolerance, RESTORATION_STEPS, TRUSTED, owed)
             if restored is None:
                 return None
             z = restored
@@ -198,21 +201,22 @@ class LineSearch:
         return self.model.with_control(z, np.clip(z[self.layout.u], *bounds))
 
     def _corrected(
-        self, z: Array, rest: Array, owed: Array, t: float, bounds: tuple[Array, Array] | None
-    ) -> Array | None:
-        """Second-order corrections, which need no new factorisation.
+        self, z: Array, rest: Array, owed: Array, enough: float, bounds: tuple[Array, Array] | None
+    ) -> tuple[Array, float]:
+        """Second-order corrections, and the remainder after them. They need no new factorisation.
 
-        They move the control too, so they keep active constraints, and pass points at which the
-        state operator is singular.
+        They move the control too. So they keep active constraints, pass points at which the state
+        operator is singular, and bend the step along a curved valley of the cost.
         """
-        norm, size = self.work.equation.norm, np.inf
-        while norm(rest) < CONTRACTION * size:
-            if (size := norm(rest)) <= RESTORED * t * self._terms + self._rounding_of_equation:
-                return z
-            try:
+        norm = self.work.equation.norm
+        before, size = np.inf, norm(rest)
+        with suppress(LinearSolveError):
+            while enough < size < CONTRACTION * before:
                 correction = self.work.system.solve(self.layout.join(p=-rest), RESTORED)
-            except LinearSolveError:
-                return None
-            z = self._confined(z + correction, bounds)
-            rest = self.model.equation(z) - owed
-        return None
+                corrected = self._confined(z + correction, bounds)
+                rest = self.model.equation(corrected) - owed
+                if not norm(rest) < size:
+                    break
+                z = corrected
+                before, size = size, norm(rest)
+        return z, size
