@@ -20,6 +20,7 @@ from pyadjoint import continue_annotation, get_working_tape, pause_annotation
 import ocp
 
 ACCURACY = 1e-6  # of the cost, at which L-BFGS-B is stopped
+SAMPLE = 4.0  # seconds of forward solves, at least, over which the unit is taken
 PATIENCE = 5  # L-BFGS-B gets at most so many times ocp's time
 
 
@@ -61,6 +62,14 @@ def simulate(problem, controls, with_cost=False):
             data = {holder: values[k] for holder, values in (clock.data or {}).items()}
             total += clock.end / clock.steps * fd.assemble(ufl.replace(problem.cost, data))
     return total
+
+
+def forward_time(problem, controls):
+    """A mean, since a single short run is at the mercy of the machine."""
+    times = []
+    while sum(times) < SAMPLE:
+        times.append(timed(simulate, problem, controls)[1])
+    return np.mean(times)
 
 
 def lbfgsb(problem, best, patience):
@@ -119,7 +128,7 @@ def run(name, n, seed, peer):
     result, seconds = timed(ocp.solve, problem)
     controls, best = controls_of(result), result.objective
     krylov, route = result.linear_iterations, result.history[-1]["linear_solver"]
-    unit = timed(simulate, problem, controls)[1]
+    unit = forward_time(problem, controls)
     print(
         f"{name} {n}, seed {seed}: {seconds:.1f} s = {seconds / unit:.1f} × {unit:.2f} s; "
         f"{result.iterations} Newton and {krylov} Krylov steps, {route}",
@@ -143,7 +152,7 @@ def memory(name, n):
     fd.PETSc.garbage_cleanup(problem.mesh.comm)
     result, seconds = timed(ocp.solve, problem)
     used = peak() - before
-    unit = timed(simulate, problem, controls_of(result))[1]
+    unit = forward_time(problem, controls_of(result))
     print(
         f"{name} {n}: {1e6 * seconds / unknowns:.0f} µs and {used / unknowns:.0f} bytes for each "
         f"unknown; {seconds / unit:.1f} forward solves, {used / forward:.1f} times its memory"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -61,10 +62,10 @@ class CoarseLevel:
             return []
         normal = self.states.transposed() @ self.states
         diagonal = normal.diagonal()
-        weights = (diagonal > 0) / np.where(diagonal > 0, diagonal, 1.0)
+        jacobi = partial(np.multiply, (diagonal > 0) / np.where(diagonal > 0, diagonal, 1.0))
         sources = map(self.states.mult_transpose, vectors)
         return self.ranks.orthonormal(
-            [conjugate_gradients(normal, weights, TIGHT, source) for source in sources]
+            [conjugate_gradients(normal, jacobi, TIGHT, source) for source in sources]
         )
 
     def factor(self, blocks: Blocks, free: Array) -> None:

@@ -15,7 +15,7 @@ from ..options import Options
 from .gradients import Gradients
 from .state import LOOSE, StepInverse
 
-ROUGH = 0.1  # of a solve with the Hessian on gradients, which is no closer to the whole one
+ROUGH = 3e-2  # of a solve with the Hessian on gradients, which only resembles the whole one
 
 
 def control_inverse(
@@ -28,12 +28,13 @@ def control_inverse(
     own = ControlHessian(L, free, structure.dimension)
     sizes = np.abs(own.diagonal)
     weights = free / np.where(sizes > 0, sizes, ranks.max(sizes) or 1.0)
+    jacobi = partial(np.multiply, weights)
     if own.is_mass_like and (with_gradients := gradients.hessian(blocks, free)):
-        return partial(conjugate_gradients, with_gradients, weights, ROUGH)
+        return partial(conjugate_gradients, with_gradients, own.solve, ROUGH)
     if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
-        return partial(np.multiply, weights)
+        return jacobi
     if own.is_mass_like:
-        return partial(conjugate_gradients, L, weights, LOOSE)
+        return partial(conjugate_gradients, L, jacobi, LOOSE)
     # A seminorm is singular. The shift stands for what the state adds to the constants' curvature.
     smoothest = ranks.count(free) ** (-2 / structure.dimension)
     shifted = L + Diagonal(ranks, max(LOOSE * smoothest, EPS**0.5) * sizes)
@@ -50,20 +51,23 @@ def control_inverse(
     return solve
 
 
-def conjugate_gradients(L: Matrix, weights: Array, rtol: float, rhs: Array) -> Array:
-    """With the diagonal ``weights`` as preconditioner, a mass matrix needs only a few steps."""
+def conjugate_gradients(
+    L: Matrix, precondition: Callable[[Array], Array], rtol: float, rhs: Array
+) -> Array:
+    """With its diagonal as preconditioner, a mass matrix needs only a few steps."""
     dot = L.ranks.dot
     x = np.zeros(rhs.size)
     residual = rhs.copy()
-    direction = weights * residual
+    direction = precondition(residual)
     first = square = dot(residual, direction)
     while square > rtol**2 * first:
         image = L @ direction
         if not (curvature := dot(direction, image)) > 0:
-            return weights * rhs
+            return precondition(rhs)
         x += square / curvature * direction
         residual -= square / curvature * image
+        steepest = precondition(residual)
         before = square
-        square = dot(weights * residual, residual)
-        direction = weights * residual + square / before * direction
+        square = dot(steepest, residual)
+        direction = steepest + square / before * direction
     return x

@@ -113,7 +113,9 @@ class Stepwise(_Accumulating, Sparse):
         steps = self.weights.size
         pointers, columns, values = zip(*(block.csr() for block in self.blocks), strict=True)
         by_step = (
-            np.concatenate([weight * own for weight, own in zip(self.weights, values, strict=True)]),
+            np.concatenate(
+                [weight * own for weight, own in zip(self.weights, values, strict=True)]
+            ),
             np.concatenate([own * steps + k for k, own in enumerate(columns)]),
             np.append(0, np.diff(pointers).cumsum()),
         )
