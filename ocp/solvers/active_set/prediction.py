@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...discrete.model import Point
-from ...linalg.algebra.matrices import Sparse
+from ...linalg.algebra.matrices import Matrix, Sparse
 from ...linalg.algebra.projection import projected_gauss_seidel, projected_quasi_newton
 from ...linalg.algebra.vectors import Array
 from ..core.penalty import Penalised, Penalty, constraint_gradient
@@ -51,6 +51,8 @@ class ActiveSets:
         if guess.held is not None and guess.target is not None:
             here.target = guess.target
             here.free = ~guess.held
+        elif not self._has_adjoint and self._with_gradients(here.point):
+            here = self.examine(self.work.equilibrate(z).z)  # it predicts as well as a step would
         elif not self._has_adjoint:
             here.target, here.free = self._of_the_start(z[self.work.layout.u])
         self._has_adjoint = True
@@ -137,8 +139,7 @@ class ActiveSets:
         """The projection in the norm of the reduced Hessian, less its compact part."""
         work, box = self.work, self.box
         u = point.z[work.layout.u]
-        H = work.system.gradients.hessian(point.blocks, box.free)
-        if H is not None and work.convex and not box.sparse and not solved:
+        if not solved and (H := self._with_gradients(point)):
             return projected_quasi_newton(H, box, u, gradient, work.curvature(point))
         L = point.blocks.Luu
         trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
@@ -146,6 +147,12 @@ class ActiveSets:
             relaxed = projected_gauss_seidel(L, box, u, gradient, lumped, box.inside(lumped))
             return np.where(box.used, relaxed, lumped)
         return lumped
+
+    def _with_gradients(self, point: Point) -> Matrix | None:
+        """The Hessian on a state's gradients, if it has any and the projection can use it."""
+        work, box = self.work, self.box
+        H = work.system.gradients.hessian(point.blocks, box.free) if self.corrections else None
+        return H if H and work.convex and not box.sparse else None
 
     def _of_the_start(self, u: Array) -> tuple[Array, Array]:
         """Without an adjoint the gradient says nothing, so the start's own active set serves.
