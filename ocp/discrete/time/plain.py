@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 import firedrake as fd
@@ -39,13 +40,14 @@ class Loop:
             self._set_controls(histories, 0)
             initial = clock.initial_states() if problem.placeholders else None
             for case, y in enumerate(np.split(histories[0], clock.scheme.cases, axis=1)):
+                column = _latest_columns(y, len(clock.scheme.factors))
                 for k in steps or range(clock.steps):
                     clock.set(case * clock.steps + k)
-                    write(problem.state, y[:, k].copy())
+                    write(problem.state, column(k))
                     self._set_controls(histories, k)
                     if initial is not None:
                         lags = range(len(clock.scheme.factors))
-                        states = [y[:, k - lag] if lag <= k else initial[case] for lag in lags]
+                        states = [column(k - lag) if lag <= k else initial[case] for lag in lags]
                         self._set_placeholders(histories, k, np.array(states))
                     results.append(evaluate())
         return results
@@ -80,6 +82,11 @@ class Loop:
                 histories, _evaluator(part), [time.step_at(instant)] if time else ()
             )
         return totals
+
+
+def _latest_columns(history: Array, count: int) -> Callable[[int], Array]:
+    """A column lies scattered in memory, so one that is read again is worth keeping."""
+    return lru_cache(count + 1)(lambda k: history[:, k].copy())
 
 
 def _evaluator(cost: Cost) -> Callable[[], float]:

@@ -34,12 +34,14 @@ class Path(Algorithm):
     _start: Array | None = None  # of a nonlinear equation, which may change its branch
 
     def steps(self, z: Array) -> Steps:
-        """Solve loosely for the γ that came with the start, or for γ = 0, and follow the path."""
+        """Solve for the γ that came with the start, or for γ = 0, and follow the path."""
         work = self.work
         self._start = None if work.model.affine else z
         self.require_predictable(z, work.warm)
         self._resume(z)
-        return self._follow(self._stage(z, max(CUT, work.rtol), Guess(work.multipliers)))
+        is_last = self.polyhedral and self.penalties.scale >= self._last_scale() > 0
+        rtol = work.rtol if is_last else max(CUT, work.rtol)
+        return self._follow(self._stage(z, rtol, Guess(work.multipliers)))
 
     def _follow(self, stage: Iterates) -> Steps:
         """Inexact path-following: raise γ, and solve to the root of the distance that it leaves."""
@@ -148,6 +150,10 @@ class Path(Algorithm):
         if earlier and distance > earlier[-1] / 2:
             raise Abandoned("the violation does not fall as γ rises", here.z)
 
+    def _last_scale(self) -> float:
+        """Where the path is expected to end on this mesh; zero if nothing is known."""
+        return gamma_for(0.0, self.penalties.end, AMPLY * self.work.goal, self.goal)
+
     def _resume(self, z: Array) -> None:
         """Set the γ at which to go on from a coarser mesh or an earlier solve, if any."""
         work, penalties, path = self.work, self.penalties, self.work.path
@@ -157,8 +163,7 @@ class Path(Algorithm):
         penalties.end = path["end"]
         scale = path["growth"]
         if self.polyhedral:  # the start's multipliers predict the active sets for any γ
-            wanted = gamma_for(0.0, penalties.end, AMPLY * work.goal, self.goal)
-            scale = max(scale, min(wanted, LEAP * scale))
+            scale = max(scale, min(self._last_scale(), LEAP * scale))
         if self._may_cap():
             self._cap.find(work, work.model.linearise(z), penalties.units, work.multipliers)
         self._set(scale, work.multipliers)
