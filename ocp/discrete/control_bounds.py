@@ -175,10 +175,12 @@ class ControlBounds:
 
     def project(self, u: Array, gradient: Array, stiffness: Array) -> Array:
         """The minimiser of ``gradient·(v − u) + stiffness/2 (v − u)² + l1|v|`` in the bounds."""
-        v = u - gradient / stiffness
+        v = gradient / stiffness
+        np.subtract(u, v, out=v)
         if self.sparse:
             v = np.sign(v) * np.maximum(np.abs(v) - self.l1 / stiffness, 0)
-        return self.clip(np.where(self.used, v, u))
+        np.copyto(v, u, where=~self.used)
+        return np.clip(v, self.lower, self.upper, out=v)
 
     def multipliers(self, lower: Array, upper: Array) -> dict[Bounds, Array]:
         """Share out the densities of the lower and upper multipliers, as two rows each.

@@ -135,14 +135,16 @@ class ResidualNorms:
         ``rounding`` the size of the numbers whose difference it is.
         """
         layout, structure, blocks = self.layout, self.model.structure, point.blocks
-        keep = 1.0 * ~structure.dirichlet
+        keep = ~structure.dirichlet
         y, p = np.abs(point.z[layout.y]), np.abs(point.z[layout.p])
         columns, rows = self._remember("A", blocks.A, self._sums)
         H = self._remember("Lyy", blocks.Lyy, self._column_sums)
 
         c = point.residual[layout.p]
-        errors = np.abs(structure.orthogonal(c * keep, transpose=True))
-        terms = [point.Ay, point.Bu, c - point.Ay - point.Bu]
+        errors = structure.orthogonal(c * keep, transpose=True)
+        source = c - point.Ay
+        source -= point.Bu
+        terms = [point.Ay, point.Bu, source]
         state = self._equation("state", errors, terms, columns, y, [0.0] * len(columns))
 
         slope = point.gradient[layout.y]
@@ -150,9 +152,9 @@ class ResidualNorms:
         terms = [slope, adjoint - slope]
         if constraint_gradient is not None:
             adjoint = adjoint + constraint_gradient[layout.y]
-        errors = np.abs(structure.orthogonal(adjoint * keep))
+        errors = structure.orthogonal(adjoint * keep)
         if rounding is not None:
-            errors = np.maximum(errors - ROUNDING * rounding[layout.y], 0)
+            errors = np.maximum(np.abs(errors) - ROUNDING * rounding[layout.y], 0)
         data = [h.dot(y) for h in H]
         found = self._equation("adjoint", errors, terms, rows, p, data)
         if constraint_gradient is None and not self.ranks.any(slope):
@@ -166,6 +168,13 @@ class ResidualNorms:
         terms = total(np.abs(own) + np.abs(point.blocks.Luu @ point.z[u]))
         return total(np.abs(point.residual[u] - own)) / terms if terms else np.inf
 
+    def _magnitudes(self, values: Array, field: slice) -> float:
+        """Their sum over this rank's unknowns of one of the state's fields."""
+        held = self.model.structure.dirichlet[field]
+        own = np.ascontiguousarray(values[field])
+        self.ranks.native("free_magnitudes", own.size, own, held, total := np.zeros(1))
+        return float(total[0])
+
     def _equation(
         self,
         name: str,
@@ -176,12 +185,11 @@ class ResidualNorms:
         data: list[float],
     ) -> float:
         """The largest of the fields' residuals. ``sums`` adds up each field's rows of ``|A|``."""
-        keep = 1.0 * ~self.model.structure.dirichlet
         fields = self._fields
         own = [
             [
-                errors[span].sum(),
-                sum(np.abs(t[span]) @ keep[span] for t in terms),
+                self._magnitudes(errors, span),
+                sum(self._magnitudes(t, span) for t in terms),
                 s.dot(unknown),
                 d,
             ]
@@ -220,13 +228,14 @@ class ResidualNorms:
         mass = box.mass * box.used
 
         def squares(values: Array) -> list[float]:
-            return [mass[span] @ values[span] ** 2 for span in self._controls]
+            return [np.einsum("i,i,i", mass[s], values[s], values[s]) for s in self._controls]
 
         reach = squares(sizes / curvature)
         sizes *= ROUNDING
         if through_state is not None:
             sizes += ROUNDING_OF_SOLVES * through_state
-        distance = box.project(u, gradient + sizes, curvature) - u
+        distance = box.project(u, gradient + sizes, curvature)
+        distance -= u
         np.maximum(distance, u - box.project(u, gradient - sizes, curvature), out=distance)
         np.maximum(distance, 0, out=distance)
         norms = np.sqrt(

@@ -14,7 +14,7 @@ from ..kkt.control_hessian import MASS_LIKE, ControlHessian
 from ..options import Options
 from .cycle import HistoryCycle
 from .cylinder import Cylinder
-from .matrices import Evolution, is_repeated
+from .matrices import Evolution, Repeated, is_repeated
 from .scheme import differences
 
 SAMPLES = 4  # steps whose mean stands for an operator that changes in time
@@ -22,6 +22,8 @@ SAMPLES = 4  # steps whose mean stands for an operator that changes in time
 
 def _lumps_well(matrix: Matrix) -> bool:
     """Whether each row sums to about its diagonal or more, as those of a P1 mass matrix do."""
+    if isinstance(matrix, Repeated):
+        return _lumps_well(matrix.block)
     sums = matrix @ np.ones(matrix.shape[1])
     diagonal = matrix.diagonal()
     return not matrix.ranks.any(sums * np.sign(diagonal) < MASS_LIKE * np.abs(diagonal))

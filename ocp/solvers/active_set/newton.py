@@ -147,7 +147,7 @@ class Newton:
         only_sets = self.model.quadratic and not self.penalties  # else the matrix changes too
         has_adjoint = self.ranks.any(here.z[self.layout.p])  # or the gradient says nothing
         changing = here.residuals["control"] if only_sets and has_adjoint else error
-        return min(max(AMPLY * changing, AMPLY * rtol / error, ACCURACY), LOOSEST)
+        return min(max(AMPLY * changing, 2 * AMPLY * rtol / error, ACCURACY), LOOSEST)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
         u = self.layout.u
