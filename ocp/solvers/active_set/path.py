@@ -39,12 +39,17 @@ class Path(Algorithm):
         self._start = None if work.model.affine else z
         self.require_predictable(z, work.warm)
         self._resume(z)
-        is_last = self.polyhedral and self.penalties.scale >= self._last_scale() > 0
-        rtol = work.rtol if is_last else max(CUT, work.rtol)
-        return self._follow(self._stage(z, rtol, Guess(work.multipliers)))
+        scale, end = self.penalties.scale, self.penalties.end
+        expected = AMPLY * work.goal * end / scale if self.polyhedral and scale and end else 1.0
+        return self._follow(self._stage(z, self._tolerance(expected), Guess(work.multipliers)))
+
+    def _tolerance(self, distance: float) -> float:
+        """A stage is solved to the root of the ``distance`` that its γ is to leave."""
+        rtol = self.work.rtol
+        return rtol if distance <= self.goal else max(min(CUT, distance**0.5), rtol)
 
     def _follow(self, stage: Iterates) -> Steps:
-        """Inexact path-following: raise γ, and solve to the root of the distance that it leaves."""
+        """Inexact path-following: raise γ, and solve for it only as well as it deserves."""
         work, penalties = self.work, self.penalties
         try:
             while True:
@@ -57,8 +62,7 @@ class Path(Algorithm):
                 if distance > self.goal:
                     self._require_answer(here, distance)
                     self._raise_gamma(here, distance, wanted)
-                rtol = work.rtol if wanted <= self.goal else max(min(CUT, wanted**0.5), work.rtol)
-                stage = self._stage(here.z, rtol, Guess(multipliers))
+                stage = self._stage(here.z, self._tolerance(wanted), Guess(multipliers))
                 del here  # the stage needs its memory
         except Abandoned as event:
             if work.final or not self._conic:
@@ -150,10 +154,6 @@ class Path(Algorithm):
         if earlier and distance > earlier[-1] / 2:
             raise Abandoned("the violation does not fall as γ rises", here.z)
 
-    def _last_scale(self) -> float:
-        """Where the path is expected to end on this mesh; zero if nothing is known."""
-        return gamma_for(0.0, self.penalties.end, AMPLY * self.work.goal, self.goal)
-
     def _resume(self, z: Array) -> None:
         """Set the γ at which to go on from a coarser mesh or an earlier solve, if any."""
         work, penalties, path = self.work, self.penalties, self.work.path
@@ -163,7 +163,8 @@ class Path(Algorithm):
         penalties.end = path["end"]
         scale = path["growth"]
         if self.polyhedral:  # the start's multipliers predict the active sets for any γ
-            scale = max(scale, min(self._last_scale(), LEAP * scale))
+            wanted = gamma_for(0.0, penalties.end, AMPLY * work.goal, self.goal)
+            scale = max(scale, min(wanted, LEAP * scale))
         if self._may_cap():
             self._cap.find(work, work.model.linearise(z), penalties.units, work.multipliers)
         self._set(scale, work.multipliers)
