@@ -22,6 +22,9 @@ from .clock import Clock, restoring
 
 T = TypeVar("T")
 Histories = Sequence[Array]  # the columns of the state, and then those of each control
+Column = Callable[[int], Array]
+
+LINE = 8  # numbers in a line of the cache
 
 
 class Loop:
@@ -36,15 +39,16 @@ class Loop:
         problem = self.problem
         clock = self.clock
         results = []
+        controls = list(map(_columns, histories[1:]))
         with restoring([*problem.variables, *clock.sources]):
-            self._set_controls(histories, 0)
+            self._set_controls(controls, 0)
             initial = clock.initial_states() if problem.placeholders else None
             for case, y in enumerate(np.split(histories[0], clock.scheme.cases, axis=1)):
-                column = _latest_columns(y, len(clock.scheme.factors))
+                column = _columns(y)
                 for k in steps or range(clock.steps):
                     clock.set(case * clock.steps + k)
                     write(problem.state, column(k))
-                    self._set_controls(histories, k)
+                    self._set_controls(controls, k)
                     if initial is not None:
                         lags = range(len(clock.scheme.factors))
                         states = [column(k - lag) if lag <= k else initial[case] for lag in lags]
@@ -52,9 +56,9 @@ class Loop:
                     results.append(evaluate())
         return results
 
-    def _set_controls(self, histories: Histories, k: int) -> None:
-        for control, history in zip(self.problem.controls, histories[1:], strict=False):
-            write(control, history[:, k % history.shape[1]].copy())
+    def _set_controls(self, columns: Sequence[Column], k: int) -> None:
+        for control, column in zip(self.problem.controls, columns, strict=False):
+            write(control, column(k))
 
     def _set_placeholders(self, histories: Histories, k: int, states: Array) -> None:
         """``states`` has a row for this step, and one for each before it that the scheme reads."""
@@ -84,9 +88,15 @@ class Loop:
         return totals
 
 
-def _latest_columns(history: Array, count: int) -> Callable[[int], Array]:
-    """A column lies scattered in memory, so one that is read again is worth keeping."""
-    return lru_cache(count + 1)(lambda k: history[:, k].copy())
+def _columns(history: Array) -> Column:
+    """They repeat after the last. Each lies scattered, so neighbours are read together."""
+    block = lru_cache(2)(lambda number: history[:, number * LINE : (number + 1) * LINE].T.copy())
+
+    def column(k: int) -> Array:
+        number, within = divmod(k % history.shape[1], LINE)
+        return block(number)[within]
+
+    return column
 
 
 def _evaluator(cost: Cost) -> Callable[[], float]:
