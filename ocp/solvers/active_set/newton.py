@@ -36,8 +36,6 @@ class Newton:
 
     def solve(self, z: Array, rtol: float, guess: Guess, patience: int = PATIENCE) -> Iterates:
         here = self.sets.first(z, guess)  # (i) The start, and (ii) its active sets.
-        if self.sets.proximal.damps:  # each fall of that term unsettles a few nodes
-            patience *= 2
         watchdog = Watchdog(here, patience)
         self._insist = not self.safeguard or guess.held is not None
         while True:
@@ -56,7 +54,8 @@ class Newton:
                 return here
             changes = self.sets.changes(before, here)
             del before  # the next step needs its memory
-            stuck = self.safeguard and watchdog.gives_up(here, changes, length)
+            damping = self.sets.proximal.share
+            stuck = self.safeguard and watchdog.gives_up(here, changes, length, damping)
             if not stuck:
                 here = self.sets.corrected(here, changes)
             watchdog.keep(here)

@@ -14,6 +14,7 @@ PROGRESS = 0.7  # a new record must be below this share of the last, or a slow c
 class Watchdog:
     """Allows ``patience`` steps without a record in the residual, the violation or the changes.
 
+    A new low of the proximal term counts too, since each of its falls unsettles a few nodes.
     ``best`` is where the step with the least residual led.
     """
 
@@ -22,11 +23,12 @@ class Watchdog:
         self._patience = patience
         self._idle = 0  # full steps since the last record
         self._shortened = 0
-        self._error = self._changes = self._least = np.inf
+        self._error = self._changes = self._least = self._damping = np.inf
         self._violation = start.violation
 
-    def gives_up(self, here: Iterate, changes: int, length: float) -> bool:
-        closer = 0 < here.violation < self._violation / 2
+    def gives_up(self, here: Iterate, changes: int, length: float, damping: float) -> bool:
+        closer = 0 < here.violation < self._violation / 2 or 0 < damping < PROGRESS * self._damping
+        self._damping = min(self._damping, damping)
         self._violation = min(self._violation, here.violation)
         if length < 1:  # the nonlinearity sets the pace, so a record shows little
             self._shortened += 1
