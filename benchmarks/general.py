@@ -108,7 +108,13 @@ def lbfgsb(problem, best, patience):
 
     start = np.ravel([scaled(control.dat.data_ro.ravel()) for control in controls])
     scipy.optimize.minimize(
-        evaluate, start, jac=True, bounds=bounds, callback=stop, options={"ftol": 0, "gtol": 0}
+        evaluate,
+        start,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=bounds,
+        callback=stop,
+        options={"ftol": 0, "gtol": 0},
     )
     get_working_tape().clear_tape()
     return len(costs), min(costs) / best - 1

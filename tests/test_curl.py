@@ -12,16 +12,17 @@ from ocp.discrete.interpolation import discrete_gradient
 EXACT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def eddy_currents(n, alpha, options=None, family="CG", upper=5, walls="on_boundary"):
+def eddy_currents(n, alpha, options=None, family="CG", upper=5, walls="on_boundary", air=1):
     mesh = UnitSquareMesh(n, n)
     V = FunctionSpace(mesh, "N1curl", 1)
     U = VectorFunctionSpace(mesh, family, int(family == "CG"))
     y, u, v, (x1, x2) = Function(V), Function(U), TestFunction(V), SpatialCoordinate(mesh)
     misfit = y - 4 * as_vector([sin(5 * x1 + 2 * x2), cos(3 * x1 - 4 * x2)])
+    conductivity = conditional(x1 < 0.5, 1, Constant(air))
     return ocp.Problem(
         y,
         u,
-        (curl(y) * curl(v) + inner(y - u, v)) * dx,
+        (curl(y) * curl(v) + inner(conductivity * y - u, v)) * dx,
         (inner(misfit, misfit) + Constant(alpha) * inner(u, u)) * dx(degree=4),
         DirichletBC(V, 0, walls) if walls else None,
         ocp.Bounds(u, -5, upper),
@@ -65,7 +66,11 @@ def test_few_steps_suffice_on_any_mesh(n):
     assert result.iterations <= 7 and result.linear_iterations <= 12 * result.iterations
 
 
-def test_conjugate_gradients_take_the_gradients_too():
-    solver = ocp.SemismoothNewton(solver_parameters={"ksp_type": "cg"})
-    result = ocp.solve(eddy_currents(16, 1e-3), solver)
-    assert routes(result) == {"reduced CG"} and result.linear_iterations <= 10 * result.iterations
+def test_active_sets_settle_soon_with_factors_too():
+    result = ocp.solve(eddy_currents(16, 1e-3))
+    assert routes(result) == {"mumps"} and result.iterations <= 7
+
+
+def test_air_beside_the_conductor_is_too_stiff_for_the_gradients_but_is_solved():
+    own, plain = (ocp.solve(eddy_currents(6, 1e-3, o, air=1e-4)) for o in (EXACT, None))
+    assert own.objective == pytest.approx(plain.objective, rel=1e-7)

@@ -143,7 +143,7 @@ def two_level(s: Situation) -> Route:
 
 
 def reduced(s: Situation) -> Route:
-    return ReducedSpace(s.structure, s.options, s.costs, s.invert, s.gradients)
+    return ReducedSpace(s.structure, s.options, s.costs, s.invert)
 
 
 class Row(NamedTuple):

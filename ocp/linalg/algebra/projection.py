@@ -20,6 +20,7 @@ LAYERS = 6  # of nodes on each side of the edge; with fewer, the ripples or the 
 REDUCTION = 1e-2  # the share to which the moves must shrink; further sweeps save no Newton step
 MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number, or not at all
 SETTLED = 1e-3  # the fall of L-BFGS's projected gradient; with less, a Newton step is added
+MOST_PRODUCTS = 500  # of an inner iteration; beyond them its matrix is too stiff to be of help
 ROUNDS = 3  # at most; ranks learn of each other's moves between them
 
 
@@ -54,17 +55,19 @@ def projected_gauss_seidel(
 
 def projected_quasi_newton(
     H: Matrix, bounds: Intervals, u: Array, gradient: Array, stiffness: Array
-) -> Array:
+) -> Array | None:
     """Nearly the minimiser ``v`` of ``gradient·d + dᵀHd/2`` in the bounds, where ``d = v − u``.
 
-    TAO's L-BFGS finds it. Its units are those in which the diagonal ``stiffness`` is one, and so
-    is the length of the lumped projection's step.
+    It is None unless TAO's L-BFGS finds it soon. That works in units in which the diagonal
+    ``stiffness`` is one, and so is the length of the lumped projection's step.
     """
     ranks = H.ranks
     lumped = np.clip(-gradient / stiffness, bounds.lower - u, bounds.upper - u)
     energy = ranks.dot(lumped, stiffness * lumped)
-    if not energy > 0:
-        return u + lumped
+    if not energy:
+        return u
+    if not 0 < ranks.dot(lumped, H @ lumped) < np.inf:
+        return None
     unit = np.sqrt(energy / stiffness)
 
     def objective(_: PETSc.TAO, x: PETSc.Vec, slope: PETSc.Vec) -> float:
@@ -82,7 +85,10 @@ def projected_quasi_newton(
     tao.setObjectiveGradient(objective, vecs[1])
     tao.setVariableBounds(*vecs[2:])
     tao.setTolerances(gatol=0.0, grtol=0.0, gttol=SETTLED)
+    tao.setMaximumFunctionEvaluations(MOST_PRODUCTS)
     tao.solve(vecs[0])
+    found = tao.getConvergedReason() > 0
     for made in (tao, *vecs):
         made.destroy()
-    return np.select([x <= lower, x >= upper], [bounds.lower, bounds.upper], u + unit * x)
+    v = np.select([x <= lower, x >= upper], [bounds.lower, bounds.upper], u + unit * x)
+    return v if found else None

@@ -9,19 +9,22 @@ import numpy as np
 
 from ..algebra.blocks import Blocks, Structure
 from ..algebra.matrices import Diagonal, Matrix, Sparse
+from ..algebra.projection import MOST_PRODUCTS
 from ..algebra.vectors import EPS, Array
 from ..kkt.control_hessian import ControlHessian
 from ..options import Options
-from .gradients import Gradients
 from .state import LOOSE, StepInverse
 
 ROUGH = 3e-2  # of a solve with the Hessian on gradients, which only resembles the whole one
 
 
 def control_inverse(
-    structure: Structure, blocks: Blocks, free: Array, prefix: str, gradients: Gradients
+    structure: Structure, blocks: Blocks, free: Array, prefix: str, whole: Matrix | None = None
 ) -> Callable[[Array], Array]:
-    """It is positive on the ``free`` controls, even if ``L_uu`` is not, and zero on the others."""
+    """It is positive on the ``free`` controls, even if ``L_uu`` is not, and zero on the others.
+
+    A ``whole`` Hessian, which holds ``L_uu`` and more, is inverted in its place.
+    """
     ranks, lift, L = structure.ranks, structure.lift, blocks.Luu
     if not lift.is_zero:
         L = L + Diagonal(ranks, abs(lift).mult_transpose(np.abs(blocks.Lyy.diagonal())))
@@ -29,8 +32,8 @@ def control_inverse(
     sizes = np.abs(own.diagonal)
     weights = free / np.where(sizes > 0, sizes, ranks.max(sizes) or 1.0)
     jacobi = partial(np.multiply, weights)
-    if own.is_mass_like and (with_gradients := gradients.hessian(blocks, free)):
-        return partial(conjugate_gradients, with_gradients, own.solve, ROUGH)
+    if whole and own.is_mass_like:
+        return partial(conjugate_gradients, whole, own.solve, ROUGH)
     if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
         return jacobi
     if own.is_mass_like:
@@ -60,7 +63,9 @@ def conjugate_gradients(
     residual = rhs.copy()
     direction = precondition(residual)
     first = square = dot(residual, direction)
-    while square > rtol**2 * first:
+    for _ in range(MOST_PRODUCTS):
+        if not square > rtol**2 * first:
+            break
         image = L @ direction
         if not (curvature := dot(direction, image)) > 0:
             return precondition(rhs)

@@ -9,7 +9,6 @@ The subspace is that of Hiptmair, SIAM J. Numer. Anal. 36 (1998).
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +28,6 @@ CYCLES = {
     "step_pc_gamg_aggressive_coarsening": 0,
     "step_mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
 }
-
-
-class Potentials(NamedTuple):
-    G: Matrix  # takes them to the state
-    cycles: StepInverse  # for ``Gᵀ A G``
 
 
 class GradientHessian(Matrix):
@@ -64,14 +58,15 @@ class Gradients:
         self._remember = Memo()
 
     def hessian(self, blocks: Blocks, free: Array) -> GradientHessian | None:
-        """None if the state has no potentials."""
+        """None if the state has no potentials, or the cost does not see them."""
         remember = self._remember
-        potentials = remember("A", blocks.A, lambda: self._potentials(blocks.A))
-        if potentials is None:
+        if (G := self._gradient) is None:
             return None
-        G, cycles = potentials
+        Lyy = remember("Lyy", blocks.Lyy, lambda: _on_gradients(blocks.Lyy, G))
+        cycles = Lyy and remember("A", blocks.A, lambda: self._cycles(blocks.A, G))
+        if not Lyy or not cycles:
+            return None
         B = remember("B", blocks.B, lambda: G.T @ blocks.B)
-        Lyy = remember("Lyy", blocks.Lyy, lambda: blocks.Lyy.projected(G))
         return GradientHessian(cycles, B, Lyy, blocks.Luu, free)
 
     @cached_property
@@ -80,15 +75,19 @@ class Gradients:
         G = self.structure.gradient()
         return G and G.scaled(right=abs(G).mult_transpose(self.structure.dirichlet) == 0)
 
-    def _potentials(self, A: Matrix) -> Potentials | None:
-        """Those on which ``A`` is positive, if there are any."""
-        if (G := self._gradient) is None:
+    def _cycles(self, A: Matrix, G: Matrix) -> StepInverse | None:
+        if (laplacian := _on_gradients(A, G)) is None:
             return None
-        laplacian = A.projected(G)
         diagonal = laplacian.diagonal()
-        keep = diagonal > ACCUMULATED * abs(G).mult_transpose(np.abs(A.diagonal()))
-        if not isinstance(laplacian, Sparse) or not G.ranks.any(keep):
-            return None
         # Without a boundary condition the constants are in its kernel.
-        shifted = laplacian.prune(ACCUMULATED) + Diagonal(G.ranks, EPS**0.5 * diagonal)
-        return Potentials(G, StepInverse(shifted, keep, self.options))
+        shifted = laplacian + Diagonal(G.ranks, EPS**0.5 * diagonal)
+        return StepInverse(shifted, diagonal > 0, self.options)
+
+
+def _on_gradients(matrix: Matrix, G: Matrix) -> Sparse | None:
+    """``Gᵀ matrix G`` where it is positive, and more than what a curl leaves by rounding."""
+    projected = matrix.projected(G)
+    rounding = ACCUMULATED * abs(G).mult_transpose(np.abs(matrix.diagonal()))
+    keep = projected.diagonal() > rounding
+    kept = projected.scaled(keep, keep)
+    return kept.prune(ACCUMULATED) if isinstance(kept, Sparse) and G.ranks.any(keep) else None

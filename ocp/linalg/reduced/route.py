@@ -17,7 +17,6 @@ from ..errors import LinearSolveError, NotFinite, TooHard
 from ..options import Options
 from .controls import control_inverse
 from .costs import Costs
-from .gradients import Gradients
 from .hessian import ReducedHessian
 from .iteration import Preconditioner, Steps
 from .minimisers import Dense, Growing
@@ -42,7 +41,6 @@ class ReducedSpace:
         options: Options,
         costs: Costs,
         invert: Callable[[Matrix], StateInverse],
-        gradients: Gradients,
     ) -> None:
         self.structure = structure
         self.ranks, self.layout = structure.ranks, structure.layout
@@ -50,7 +48,6 @@ class ReducedSpace:
         self.costs = costs
         self.iterations = 0
         self._invert = invert
-        self._gradients = gradients
         self._operator: list[Callable[[], Matrix | None]] = []  # that of the subspace's states
         self._minimiser: Growing | Dense | None = None
         self._expected: float = costs.expected_products  # more, once so many have been too few
@@ -126,7 +123,7 @@ class ReducedSpace:
     @cached_property
     def _precondition(self) -> Callable[[Array], Array]:
         blocks, prefix = self.hessian.blocks, self.options.prefix
-        return control_inverse(self.structure, blocks, self._free, prefix, self._gradients)
+        return control_inverse(self.structure, blocks, self._free, prefix)
 
     def solve(self, source: RightSide, rtol: float, move: Array | None) -> Array:
         layout, hessian = self.layout, self.hessian

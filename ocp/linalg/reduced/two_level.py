@@ -79,8 +79,8 @@ class TwoLevel:
         self.release()
         self._hessian = ReducedHessian(structure, blocks, self._invert(blocks.A))
         self._free = free
-        prefix = self.options.prefix
-        self._control_inverse = control_inverse(structure, blocks, free, prefix, self._gradients)
+        whole = self._gradients.hessian(blocks, free)
+        self._control_inverse = control_inverse(structure, blocks, free, self.options.prefix, whole)
         units, scale = self._remember("units", blocks.A, lambda: self._units(blocks))
         self.unit = Scaling(
             [units.state * scale, units.control(blocks.Luu.diagonal()), units.adjoint * scale],

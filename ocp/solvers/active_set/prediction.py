@@ -27,6 +27,7 @@ class ActiveSets:
         self.corrections = corrections
         self.model, self.ranks, self.box = work.model, work.ranks, work.box
         self.proximal = Proximal(work, corrections)
+        self._tries_gradients = corrections  # until their projection fails
         self._edges = Edges(work.model)
         self._close = work.warm  # to the solution, where lumping a consistent mass costs a step
         # A boundary value's gradient is the adjoint's flux, which no start has right, and its own
@@ -140,7 +141,10 @@ class ActiveSets:
         work, box = self.work, self.box
         u = point.z[work.layout.u]
         if not solved and (H := self._with_gradients(point)):
-            return projected_quasi_newton(H, box, u, gradient, work.curvature(point))
+            target = projected_quasi_newton(H, box, u, gradient, work.curvature(point))
+            if target is not None:
+                return target
+            self._tries_gradients = False
         L = point.blocks.Luu
         trusted = work.warm or not self.model.nonlinear_in_control  # L holds along the sweeps
         if isinstance(L, Sparse) and (self._close if L.is_nonnegative else trusted):
@@ -151,7 +155,7 @@ class ActiveSets:
     def _with_gradients(self, point: Point) -> Matrix | None:
         """The Hessian on a state's gradients, if it has any and the projection can use it."""
         work, box = self.work, self.box
-        H = work.system.gradients.hessian(point.blocks, box.free) if self.corrections else None
+        H = work.system.gradients.hessian(point.blocks, box.free) if self._tries_gradients else None
         return H if H and work.convex and not box.sparse else None
 
     def _of_the_start(self, u: Array) -> tuple[Array, Array]:
