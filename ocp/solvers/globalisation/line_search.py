@@ -209,14 +209,14 @@ class LineSearch:
         operator is singular, and bend the step along a curved valley of the cost.
         """
         norm = self.work.equation.norm
-        before, size = np.inf, norm(rest)
+        size = norm(rest)
         with suppress(LinearSolveError):
-            while enough < size < CONTRACTION * before:
+            while enough < size < np.inf:
                 correction = self.work.system.solve(self.layout.join(p=-rest), RESTORED)
                 corrected = self._confined(z + correction, bounds)
                 rest = self.model.equation(corrected) - owed
-                if not norm(rest) < size:
+                if not norm(rest) <= max(CONTRACTION * size, enough):
                     break
                 z = corrected
-                before, size = size, norm(rest)
+                size = norm(rest)
         return z, size
