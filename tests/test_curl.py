@@ -1,5 +1,7 @@
 """A state in H(curl), whose equation does not smooth gradients."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -12,8 +14,14 @@ from ocp.discrete.interpolation import discrete_gradient
 EXACT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
+@cache
+def square(n):
+    """Two meshes might be divided among the ranks in two ways."""
+    return UnitSquareMesh(n, n)
+
+
 def eddy_currents(n, alpha, options=None, family="CG", upper=5, walls="on_boundary", air=1):
-    mesh = UnitSquareMesh(n, n)
+    mesh = square(n)
     V = FunctionSpace(mesh, "N1curl", 1)
     U = VectorFunctionSpace(mesh, family, int(family == "CG"))
     y, u, v, (x1, x2) = Function(V), Function(U), TestFunction(V), SpatialCoordinate(mesh)
