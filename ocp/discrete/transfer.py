@@ -6,7 +6,7 @@ graded meshes, whose levels are not nested in space, and cost far less than loca
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import repeat
 
 import firedrake as fd
@@ -63,20 +63,36 @@ def prolongation(space: Space) -> Sparse | None:
     cache = upstream.mesh_cache(space.mesh(), "prolongation")
     key = space.ufl_element()
     if key not in cache:
-        cache[key] = (
-            _prolongation(standalone(space))
-            if is_lagrange(space) and coarser(space.mesh())
-            else None
-        )
+        if not (is_lagrange(space) and coarser(space.mesh())):
+            cache[key] = None
+        elif space.rank:
+            cache[key] = (own := _of_component(space)) and _repeated(own, space.block_size)
+        else:
+            cache[key] = _from_topology(standalone(space))
     return cache[key]
 
 
+def _of_component(space: Space) -> Sparse | None:
+    return prolongation(scalar_space(space)) if is_lagrange(space) else None
+
+
+def _repeated(scalar: Sparse, components: int) -> Sparse:
+    """The same for a field whose components lie side by side."""
+    ranks = scalar.ranks
+    rows, columns = scalar.shape
+    whole = scipy.sparse.csr_array(scalar.csr()[::-1], (rows, int(ranks.sum(columns))))
+    matrix = scipy.sparse.kron(whole, scipy.sparse.eye_array(components), "csr")
+    matrix.sort_indices()
+    shape = rows * components, columns * components
+    return Sparse.from_csr(ranks, shape, (matrix.indptr, matrix.indices, matrix.data))
+
+
 @PETSc.Log.EventDecorator("ocp.transfer")
-def _prolongation(space: Space) -> Sparse | None:
-    fine = scalar_space(space)
-    ranks = Ranks(space.comm)
+def _from_topology(fine: Space) -> Sparse | None:
+    """The prolongation into a scalar space."""
+    ranks = Ranks(fine.comm)
     mesh = fine.mesh()
-    parent = coarser(fine.mesh())
+    parent = coarser(mesh)
     coarse = fine.reconstruct(mesh=parent)
     hierarchy, level = upstream.hierarchy_of(mesh)
     assert hierarchy is not None and parent is not None
@@ -120,13 +136,7 @@ def _prolongation(space: Space) -> Sparse | None:
     kept = np.abs(weights) > 1e-12
     columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_list[parents][kept]]
     pointers = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    total = int(ranks.sum(size(coarse)))
-    matrix = scipy.sparse.csr_array((weights[kept], columns, pointers), (cell.size, total))
-    if space.block_size > 1:
-        matrix = scipy.sparse.kron(matrix, scipy.sparse.eye_array(space.block_size), "csr")
-    matrix.sort_indices()
-    owned = size(space), size(coarse) * space.block_size
-    return Sparse.from_csr(ranks, owned, (matrix.indptr, matrix.indices, matrix.data))
+    return Sparse.from_csr(ranks, (size(fine), size(coarse)), (pointers, columns, weights[kept]))
 
 
 def _tabulate(element: FiniteElementBase, points: Array) -> Array:
@@ -137,15 +147,16 @@ def _tabulate(element: FiniteElementBase, points: Array) -> Array:
 
 
 def transferable(space: Space) -> bool:
-    return all(is_real(part) or prolongation(part) for part in space)
+    return all(is_real(part) or _of_component(part) for part in space)
 
 
 def prolong(values: Array, coarse: Space, fine: Space) -> Array:
     """Entries of ``coarse`` as those of the next finer space."""
     if is_real(fine):
         return values
+    parts = zip(fine, spans(coarse), strict=True)
     return np.concatenate(
-        [_known(part) @ values[span] for part, span in zip(fine, spans(coarse), strict=True)]
+        [_by_component(_known(part).mult, values[span], part) for part, span in parts]
     )
 
 
@@ -156,12 +167,17 @@ def inject(values: Array, fine: Space) -> Array:
     parts = []
     for part, span in zip(fine, spans(fine), strict=True):
         cache = upstream.mesh_cache(part.mesh(), "injection")
-        if (key := part.ufl_element()) not in cache:
+        if (key := scalar_space(part).ufl_element()) not in cache:
             nearest = _known(part).mapped(_largest_only).prune(1e-14)
             sums = nearest.mult_transpose(np.ones(nearest.shape[0]))
             cache[key] = nearest.scaled(right=1 / np.where(sums > 0, sums, 1.0))
-        parts.append(cache[key].mult_transpose(values[span]))
+        parts.append(_by_component(cache[key].mult_transpose, values[span], part))
     return np.concatenate(parts)
+
+
+def _by_component(transfer: Callable[[Array], Array], values: Array, space: Space) -> Array:
+    components = values.reshape(-1, space.block_size).T
+    return np.column_stack([transfer(own) for own in components]).ravel()
 
 
 def _largest_only(weights: Array) -> Array:
@@ -173,6 +189,6 @@ def _largest_only(weights: Array) -> Array:
 
 
 def _known(space: Space) -> Sparse:
-    matrix = prolongation(space)
+    matrix = _of_component(space)
     assert matrix is not None, "transferable() comes first"
     return matrix

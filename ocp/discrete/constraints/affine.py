@@ -148,42 +148,52 @@ class NormConstraint(AffineConstraint):
         return [self._step_offset(), upper]
 
     def magnitude(self, values: Array) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", values, values))[:, None]
+        return np.sqrt(_dots(values, values))
 
     def active(self, s: Array) -> Array:
-        return (self.magnitude(s) > self.upper) | (self.upper == 0)
+        return self._beyond(self.magnitude(s))
 
     side = active
 
+    def _beyond(self, length: Array) -> Array:
+        return (length > self.upper) | (self.upper == 0)
+
     def on_boundary(self, inside: Array, multiplier: Array) -> Array:
-        held = self.magnitude(multiplier) > 0
+        length = self.magnitude(multiplier)
+        held = length > 0
         return np.where(
             held,
-            np.where(held, self.upper, 0) * self._polar(multiplier)[0],
+            np.where(held, self.upper, 0) * multiplier / np.where(held, length, 1.0),
             inside * (1 - 1e-12),
         )
 
-    def _polar(self, s: Array) -> tuple[Array, Array]:
-        """The direction of ``s``, and the factor by which ``Π`` shortens it."""
-        length = self.magnitude(s)
+    def _shortening(self, length: Array) -> Array:
+        """The factor by which ``Π`` shortens values of this length."""
         safe = np.where(length > 0, length, 1.0)
-        return s / safe, np.where(self.active(s), np.minimum(self.upper, safe) / safe, 1.0)
+        return np.where(self._beyond(length), np.minimum(self.upper, safe) / safe, 1.0)
 
     def excess(self, s: Array) -> Array:
-        return s * (1 - self._polar(s)[1])
+        return s * (1 - self._shortening(self.magnitude(s)))
 
     def slope(self, s: Array, ds: Array) -> Array:
-        q, ratio = self._polar(s)
-        return self.active(s) * ((1 - ratio) * ds + ratio * q * np.sum(q * ds, axis=1)[:, None])
+        length = self.magnitude(s)
+        ratio = self._shortening(length)
+        radial = self._beyond(length) * ratio / np.where(length > 0, length, 1.0) ** 2
+        return (1 - ratio) * ds + radial * _dots(s, ds) * s
 
     def _pointwise(self, stiffness: Callable[[Array], Array]) -> Matrix:
+        """It has a block for each point, of which those that vanish are not stored."""
         count, k = self._shape
         size = count * k
         blocks = np.stack([stiffness(np.broadcast_to(e, self._shape)) for e in np.eye(k)], axis=2)
+        stored = np.einsum("ijk,ijk->i", blocks, blocks) != 0
+        pointers = np.append(0, np.cumsum(np.repeat(k * stored, k)))
         first = self.ranks.offsets(size)[self.ranks.comm.rank]
-        columns = first + np.repeat(np.arange(size).reshape(-1, 1, k), k, axis=1)
-        csr = k * np.arange(size + 1), columns.ravel(), (self.weights[:, None] * blocks).ravel()
-        return Sparse.from_csr(self.ranks, (size, size), csr)
+        columns = first + k * np.flatnonzero(stored)[:, None] + np.tile(np.arange(k), k)
+        values = self.weights[stored, None] * blocks[stored]
+        return Sparse.from_csr(
+            self.ranks, (size, size), (pointers, columns.ravel(), values.ravel())
+        )
 
     def extent(self, values: Array) -> float:
         return self.ranks.max(self.magnitude(values))
@@ -194,3 +204,8 @@ class NormConstraint(AffineConstraint):
 
     def _place(self, excess: Array) -> str:
         return self.points.place(self.magnitude(1.0 * excess).ravel())
+
+
+def _dots(a: Array, b: Array) -> Array:
+    """A column with the dot product of each two rows. For short rows ``sum`` is far slower."""
+    return (a * b) @ np.ones((a.shape[1], 1))

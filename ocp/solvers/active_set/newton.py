@@ -24,6 +24,7 @@ from .prediction import ActiveSets
 from .watchdog import PATIENCE, Watchdog
 
 LOOSEST = 1e-2  # Krylov tolerance; a looser step would predict other active sets than an exact one
+LANDING = 0.2  # of rtol, the residual at which a last step aims; one that misses is solved on
 
 Iterates = Generator[Step, None, Iterate]
 
@@ -135,7 +136,7 @@ class Newton:
             while rtol < after.error < last / 2 and not self.sets.changes(here, after):
                 last = after.error
                 here = after
-                after = self._full_step(here, AMPLY * rtol / here.error)
+                after = self._full_step(here, LANDING * rtol / here.error)
         return after
 
     def _forcing(self, here: Iterate, rtol: float) -> float:
@@ -146,7 +147,7 @@ class Newton:
         only_sets = self.model.quadratic and not self.penalties  # else the matrix changes too
         has_adjoint = self.ranks.any(here.z[self.layout.p])  # or the gradient says nothing
         changing = here.residuals["control"] if only_sets and has_adjoint else error
-        return min(max(AMPLY * changing, 2 * AMPLY * rtol / error, ACCURACY), LOOSEST)
+        return min(max(AMPLY * changing, LANDING * rtol / error, ACCURACY), LOOSEST)
 
     def _direction(self, here: Iterate, forcing: float) -> Array:
         u = self.layout.u
