@@ -13,7 +13,7 @@ from .discrete import plain
 from .discrete.constraints import IntegralConstraint
 from .discrete.constraints.affine import AffineConstraint
 from .discrete.model import Model
-from .discrete.references import reference_for
+from .discrete.references import Reference
 from .discrete.time.clock import restoring
 from .linalg.algebra.matrices import Diagonal, Matrix
 from .linalg.algebra.vectors import Array
@@ -88,7 +88,7 @@ def comparisons(model: Model, start: Array) -> dict[str, Agreement]:
     layout, ranks, problem = model.layout, model.ranks, model.problem
     z, _ = _probe(model, start)
     point = model.linearise(z)
-    reference = reference_for(model)
+    reference = Reference(model)
     cost = reference.cost(z)
     c = reference.residual(z) * reference.free
     misfit = reference.significant(point.residual[layout.p] - c)
@@ -115,7 +115,7 @@ def taylor_tests(model: Model, start: Array) -> dict[str, Taylor]:
     """Test the solver's derivatives against plain Firedrake's values, near ``start``."""
     layout = model.layout
     ranks = model.ranks
-    reference = reference_for(model)
+    reference = Reference(model)
     z, d = _probe(model, start)
     point = model.linearise(z)
     p = z[layout.p]
@@ -154,9 +154,7 @@ def _integral_test(model: Model, constraint: IntegralConstraint, z: Array, d: Ar
     noise = NOISE * constraint.extent(values)
     remainders = []
     for t in STEPS:
-        (value,) = reference_for(model).integrals(z + t * d, constraint.declaration)[
-            constraint.columns
-        ]
+        (value,) = Reference(model).integrals(z + t * d, constraint.declaration)[constraint.columns]
         remainders.append(abs(value - values[0] - t * slope))
     return _order(remainders, noise + NOISE * abs(slope), 2)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import firedrake as fd
@@ -159,7 +159,8 @@ class Assembler:
             mass = self._mass(form.arguments()[0].function_space())
             return self.piece(lambda: mass().weighted(number(factor)).simplified(), inputs(form))
         if not column.ufl_shape and inputs(form).isdisjoint(self.unknowns):
-            return self.piece(lambda: _tight_matrix(ranks, form).simplified(), inputs(form))
+            tight = _lazy_tight_matrix(ranks, form)
+            return self.piece(lambda: tight().simplified(), inputs(form))
         if inputs(form).isdisjoint(self.unknowns):
             return self.piece(lambda: _block_matrix(ranks, form).simplified(), inputs(form))
         assemble = _lazy_matrix(ranks, form)  # its pattern must last, for symbolic factorisations
@@ -176,7 +177,7 @@ class Assembler:
         if space not in self._masses:
             measure = ufl.dx(degree=2 * space.ufl_element().degree(), scheme="default")
             form = fd.TrialFunction(space) * fd.TestFunction(space) * measure
-            self._masses[space] = self.piece(partial(_tight_matrix, self.ranks, form), ())
+            self._masses[space] = self.piece(_lazy_tight_matrix(self.ranks, form), ())
         return self._masses[space]
 
 
@@ -209,13 +210,17 @@ def _lazy_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], PETSc.Mat]:
     return assemble
 
 
-def _tight_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:
-    """A new matrix that stores no zeros, of which right angles give many."""
-    assembler = upstream.assembler(form, mat_type="aij", needs_zeroing=False)
-    roomy = assembler(tensor=empty_matrix(ranks, form, True)).petscmat
-    tight = roomy.copy()
-    roomy.destroy()
-    return Sparse(ranks, tight)
+def _lazy_tight_matrix(ranks: Ranks, form: ufl.Form) -> Callable[[], Sparse]:
+    """Each call gives a new matrix that stores no zeros, of which right angles give many."""
+    assembler = cache(lambda: upstream.assembler(form, mat_type="aij", needs_zeroing=False))
+
+    def assemble() -> Sparse:
+        roomy = assembler()(tensor=empty_matrix(ranks, form, True)).petscmat
+        tight = roomy.copy()
+        roomy.destroy()
+        return Sparse(ranks, tight)
+
+    return assemble
 
 
 def _block_matrix(ranks: Ranks, form: ufl.Form) -> Sparse:

@@ -135,10 +135,13 @@ class ControlBounds:
         """The number of the control that a constraint bounds."""
         return self._step.owner(constraint)
 
-    def _entries(self, constraint: Bounds) -> Array:
+    def _entries(self, constraint: Bounds) -> Array | slice:
         number = self.owner(constraint)
-        within = self._step.constraints[constraint][0] - self._step.spans[number].start
-        return self.spans[number].start + in_all_columns(within, self._stacking.repeats[number])
+        span, in_step = self.spans[number], self._step.spans[number]
+        within = self._step.constraints[constraint][0] - in_step.start
+        if within.size == in_step.stop - in_step.start:
+            return span
+        return span.start + in_all_columns(within, self._stacking.repeats[number])
 
     def refresh(self) -> None:
         """Evaluate the bounds and weights for the data's present values."""
@@ -182,19 +185,17 @@ class ControlBounds:
         np.copyto(v, u, where=~self.used)
         return np.clip(v, self.lower, self.upper, out=v)
 
-    def multipliers(self, lower: Array, upper: Array) -> dict[Bounds, Array]:
-        """Share out the densities of the lower and upper multipliers, as two rows each.
+    def multipliers(self, lower: Array, upper: Array) -> dict[Bounds, tuple[Array, Array]]:
+        """Share out the densities of the lower and upper multipliers.
 
         Where two constraints give the same bound, the first takes its multiplier.
         """
-        lower = lower.copy()
-        upper = upper.copy()
+        taken = np.zeros((2, lower.size), bool)
         shares = {}
         for constraint in self.constraints:
             own = self._entries(constraint)
             a, b = self._intervals[constraint]
-            sides = lower[own] * (a >= self.lower[own]), upper[own] * (b <= self.upper[own])
-            lower[own] -= sides[0]
-            upper[own] -= sides[1]
-            shares[constraint] = np.array(sides)
+            gives = np.array([a >= self.lower[own], b <= self.upper[own]]) & ~taken[:, own]
+            taken[:, own] |= gives
+            shares[constraint] = lower[own] * gives[0], upper[own] * gives[1]
         return shares

@@ -5,12 +5,14 @@ Nothing here is cached, rewritten or shared with ``Model``, so that each can che
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import firedrake as fd
 
 from .. import upstream
 from ..declaration.statement import Statement
 from ..linalg.algebra.vectors import Array
-from .fields import read, restricted_entries, view
+from .fields import read, restricted_entries, view, write
 
 PROJECTION_ERROR = 1e-6  # Firedrake projects by an iteration, to a relative residual of 1e-8
 
@@ -29,12 +31,18 @@ def free_rows(problem: Statement) -> Array:
     return (view(marks) == 0) & ~restricted_entries(space)
 
 
-def boundary_misfit(problem: Statement) -> Array:
-    """What applying ``bcs`` would add to the state."""
-    applied = problem.state.copy(deepcopy=True)
-    for bc in problem.bcs:
-        bc.apply(applied)
-    return view(applied) - read(problem.state)
+def boundary_misfit(problem: Statement) -> Callable[[], Array]:
+    """A function that gives what applying ``bcs`` would add to the state."""
+    applied = fd.Function(problem.state.function_space())
+
+    def misfit() -> Array:
+        state = read(problem.state)
+        write(applied, state)
+        for bc in problem.bcs:
+            bc.apply(applied)
+        return view(applied) - state
+
+    return misfit
 
 
 def boundary_accuracy(problem: Statement) -> float:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TypeVar
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -20,7 +21,7 @@ from ..declaration.statement import Statement
 from ..linalg.algebra.vectors import Array
 from . import nullspaces, plain
 from .constraints.points import points_of
-from .fields import entries, nodal_values, place, read, view
+from .fields import entries, nodal_values, place, view
 from .intervals import bounded_space, region_weights
 from .loads import load_vector
 from .model import Model
@@ -82,11 +83,12 @@ class Reference:
 
     def residual(self, z: Array) -> Array:
         """All rows of the equation, weighted so that the Lagrangian is ``cost + p · residual``."""
-        assemble = assembler(self.problem.equation)
-        loads = self.problem.loads
+        equation, loads = self.problem.equation, self.problem.loads
+        image = fd.Cofunction(equation.arguments()[0].function_space().dual())
+        assemble = partial(assembler(equation), tensor=image)
         rows = self.columns(z, lambda: view(assemble()) + (load_vector(loads) if loads else 0.0))
         if self.model.ranks.any(own := self.model.pde.rows.mask):
-            misfit = self.columns(z, partial(plain.boundary_misfit, self.problem))
+            misfit = self.columns(z, plain.boundary_misfit(self.problem))
             rows[own] = -self.model.pde.rows.scale * misfit[own]
         rows *= self.weights
         return rows.ravel()
@@ -100,7 +102,7 @@ class Reference:
 
     def boundary_misfit(self, z: Array) -> Array:
         """What applying ``bcs`` would add to the state, but for what ``residual`` holds."""
-        misfit = self.columns(z, partial(plain.boundary_misfit, self.problem))
+        misfit = self.columns(z, plain.boundary_misfit(self.problem))
         misfit[self.model.pde.rows.mask] = 0
         return misfit.ravel()
 
@@ -144,8 +146,12 @@ class Reference:
         root, path = problem.bounded(constraint) or (problem.state, ())
         own = entries(root.function_space(), path) if path else slice(None)
 
+        number = [f is root for f in problem.unknowns].index(True)
+
         def values(z: Array) -> Array:
-            return self.columns(z, lambda: read(root)[own])[..., None]
+            history = self.model.chain.histories(z)[number][own]
+            repeats = self.weights.size // history.shape[1]
+            return (history if repeats == 1 else np.tile(history, repeats))[..., None]
 
         region = np.array(True)
         if root is not problem.state and self.model.ranks.any(~self.model.box.used):
@@ -165,6 +171,3 @@ class Reference:
             (points.weights > 0)[:, None, None],
             partial(self.place, points.place),
         )
-
-
-reference_for = Reference

@@ -126,6 +126,10 @@ class Clock:
         versions = (track.versions[:: self.steps] for track in self.tracks_of(sources))
         return any((own != own[0]).any() for own in versions)
 
+    def differing(self, last: int | None, column: int) -> list[Track]:
+        """The tracks that must be set on the way from the ``last`` column, if there was one."""
+        return [t for t in self.tracks if last is None or t.versions[last] != t.versions[column]]
+
     def set(self, column: int, tracks: Iterable[Track] | None = None) -> None:
         for track in self.tracks if tracks is None else tracks:
             track.set(*divmod(column, self.steps))

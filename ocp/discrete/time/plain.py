@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import firedrake as fd
@@ -39,6 +39,7 @@ class Loop:
         problem = self.problem
         clock = self.clock
         results = []
+        last = None
         controls = list(map(_columns, histories[1:]))
         with restoring([*problem.variables, *clock.sources]):
             self._set_controls(controls, 0)
@@ -46,7 +47,9 @@ class Loop:
             for case, y in enumerate(np.split(histories[0], clock.scheme.cases, axis=1)):
                 column = _columns(y)
                 for k in steps or range(clock.steps):
-                    clock.set(case * clock.steps + k)
+                    now = case * clock.steps + k
+                    clock.set(now, clock.differing(last, now))
+                    last = now
                     write(problem.state, column(k))
                     self._set_controls(controls, k)
                     if initial is not None:
@@ -116,6 +119,6 @@ def _integral(form: ufl.Form) -> Callable[[], float]:
     return lambda: float(assemble())
 
 
-def assembler(form: ufl.Form) -> Callable[[], fd.Cofunction | float]:
+def assembler(form: ufl.Form) -> Callable[..., fd.Cofunction | float]:
     """A kept assembler would keep the values of each ``interpolate(...)`` too."""
-    return (lambda: upstream.assemble(form)) if has_operator(form) else upstream.assembler(form)
+    return partial(upstream.assemble, form) if has_operator(form) else upstream.assembler(form)

@@ -103,9 +103,15 @@ class Workspace:
         box = self.box
         u = point.z[self.layout.u]
         gradient = self.gradient(point, constraint_gradient)
-        lower = np.maximum(gradient - box.l1 * np.where(u > 0, -1, 1), 0) * (u <= box.lower)
-        upper = np.maximum(-gradient - box.l1 * np.where(u < 0, -1, 1), 0) * (u >= box.upper)
-        return lower / box.mass, upper / box.mass
+        lower = gradient * (u <= box.lower)
+        upper = -gradient * (u >= box.upper)
+        if box.sparse:
+            lower -= box.l1 * np.where(u > 0, -1, 1) * (u <= box.lower)
+            upper -= box.l1 * np.where(u < 0, -1, 1) * (u >= box.upper)
+        for side in (lower, upper):
+            np.maximum(side, 0, out=side)
+            side /= box.mass
+        return lower, upper
 
     def flat(self, point: Point) -> Array:
         """The controls that have no positive curvature of their own."""

@@ -15,15 +15,13 @@ from ...discrete.references import Reference
 from ...discrete.stacked.views import like_control
 from ...linalg.algebra.vectors import Array
 from ...solution import Multiplier
+from ..core.penalty import constraint_gradient
 from ..core.step import Step
 from ..core.workspace import Workspace
 
 
-def _constraint_terms(point: Point, step: Step) -> Array:
-    terms = np.zeros(step.z.size)
-    for constraint, multiplier in step.multipliers.items():
-        terms += point.linearised(constraint).derivative_transpose(multiplier)
-    return terms
+def _constraint_terms(point: Point, step: Step) -> Array | None:
+    return constraint_gradient({point.linearised(c): own for c, own in step.multipliers.items()})
 
 
 def multipliers_of(work: Workspace, point: Point, step: Step) -> list[Multiplier]:
@@ -50,14 +48,14 @@ def multipliers_of(work: Workspace, point: Point, step: Step) -> list[Multiplier
 
 
 def fields_of(work: Workspace, step: Step) -> dict[str, Any]:
-    """The fields of ``Result`` that depend on the iterate. The model is left there."""
+    """The fields of ``Result`` that depend on the iterate. The user's Functions take it."""
     model = work.model
     problem = work.model.problem
     box = work.box
-    state, *controls, adjoint = model.fields(step.z)
     point = model.linearise(step.z)
     multipliers = multipliers_of(work, point, step)
-    model.move(step.z)
+    state, *controls, adjoint = model.fields(step.z)
+    model.write(step.z)
     sparsity = work.ranks.dot(box.l1, np.abs(step.z[work.layout.u]))
     return {
         "state": state,

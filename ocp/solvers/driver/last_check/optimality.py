@@ -1,26 +1,21 @@
 """Whether a feasible result meets the adjoint equation, stationarity and complementarity.
 
-Differences of the plain Lagrangian along a random direction confirm the solver's derivative of it,
-as in Freivalds' test of a matrix product. They need no new kernel, and owe nothing to UFL's
-derivatives. The conditions are then judged with that derivative, whatever the method has claimed.
+They are judged with the solver's derivative of the Lagrangian, which ``Differences`` confirms,
+whatever the method has claimed.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ....declaration.boundary import value_of
-from ....declaration.constraints import IntegralBounds, NormBound
-from ....declaration.expressions import depends
+from ....declaration.constraints import NormBound
 from ....discrete.constraints import DiscreteConstraint
-from ....linalg.algebra.vectors import Array
 from ...core.penalty import constraint_gradient
 from ...core.step import Step
 from ...core.workspace import Workspace
-from .values import FADED, ROUNDING, SLACK, Values
+from .values import FADED, SLACK, Values
 
 AGREEMENT = 1e-5  # of a difference quotient, over its terms: rounding allows no less on fine meshes
-STEPS = 1e-7 * 100.0 ** np.arange(12)  # the long ones lift a field that has vanished above rounding
 
 
 class Optimality:
@@ -28,14 +23,11 @@ class Optimality:
 
     def __init__(self, work: Workspace, step: Step, values: Values) -> None:
         self.work = work
-        self.step = step
         self.values = values
         self.ranks = work.ranks
         self.layout = work.layout
         self.z = values.z
         self.multipliers = {c: m for c, m in step.multipliers.items() if work.ranks.any(m)}
-        if self.multipliers:
-            work.model.move(self.z)
         for constraint in self.multipliers:
             constraint.values(self.z)  # a derivative is that of the last evaluation
         self.added = constraint_gradient(self.multipliers)
@@ -55,75 +47,9 @@ class Optimality:
             self.terms += self.ranks.dot(np.abs(of_equation, out=of_equation), self.sizes[part])
 
     def mismatches(self) -> list[str]:
-        found = [self._derivative() or self._stationarity()]
+        found = [self._stationarity()]
         found += map(self._complementarity, self.multipliers)
         return list(filter(None, found))
-
-    def _summands(self, cost: float, residual: Array, bounded: list[Array]) -> Array:
-        """This rank's share of the terms of the Lagrangian."""
-        ranks = self.ranks.comm.size
-        parts = [np.array([cost / ranks]), self.z[self.layout.p] * residual]
-        for (constraint, multiplier), own in zip(self.multipliers.items(), bounded, strict=True):
-            holders = ranks if isinstance(constraint.declaration, IntegralBounds) else 1
-            parts.append(
-                (constraint.weights * multiplier).ravel()
-                * own[:, constraint.columns].ravel()
-                / holders
-            )
-        return np.concatenate(parts)
-
-    def _lagrangian(self, direction: Array, h: float) -> Array:
-        values, reference, x = self.values, self.values.reference, self.layout.x
-        z = np.zeros(self.z.size)
-        np.multiply(h, direction, out=z[x])
-        z[x] += self.z[x]
-        problem = values.problem
-        if any(depends(value_of(bc), problem.controls) for bc in problem.bcs):
-            z[self.layout.y] += reference.boundary_misfit(z) - reference.boundary_misfit(self.z)
-        bounded = [values.constrained[c.declaration].values(z) for c in self.multipliers]
-        return self._summands(reference.cost(z), reference.residual(z), bounded)
-
-    def _disagreement(self, direction: Array) -> float | None:
-        """The error of the solver's slope along ``direction``, if no difference confirms it."""
-        values, total = self.values, self.ranks.sum
-        bounded = [values.bounded[c.declaration] for c in self.multipliers]
-        here = self._summands(values.cost, values.residual, bounded)
-        slope = self.ranks.dot(self.slope, direction)
-        least = np.inf
-        cost = max(abs(values.cost), abs(values.result.objective))
-        for h in STEPS:
-            allowed = AGREEMENT * self.terms + ROUNDING * cost / h
-            forward = (self._lagrangian(direction, h) - here) / h
-            if abs(total(forward) - slope) <= allowed:
-                return None
-            backward = (here - self._lagrangian(direction, -h)) / h
-            error = abs(total(forward + backward) / 2 - slope)
-            if h == STEPS[0]:
-                # The two sides differ by rounding, and at a kink. At the edge of the forms' domain
-                # one is NaN, and then there is no derivative to confirm.
-                allowed += SLACK * total(np.abs(forward - backward))
-                if not np.isfinite(allowed):
-                    return None
-            if error <= allowed:
-                return None
-            least = np.fmin(least, error)
-        return float(least)
-
-    def _derivative(self) -> str:
-        layout, box = self.layout, self.work.box
-        direction = self.values.random.random(self.sizes.size)
-        direction *= self.sizes
-        u = self.z[layout.u]
-        np.negative(direction[layout.u], out=direction[layout.u], where=u >= box.upper)
-        with np.errstate(all="ignore"):
-            if (error := self._disagreement(direction)) is None:
-                return ""
-            direction[layout.u] = 0
-            of_state = self._disagreement(direction) is not None
-        return (
-            f"the solver's {'adjoint equation' if of_state else 'gradient'} differs from that of "
-            f"the forms by {error / (self.terms or 1.0):.3g} times the size of its terms"
-        )
 
     def _gains(self) -> dict[str, float]:
         """The gap of Frank and Wolfe, in a box of each field's own size."""
@@ -138,7 +64,9 @@ class Optimality:
             changes = [slope * d + box.l1 * (np.abs(u + d) - np.abs(u)) for d in moves]
             change = np.minimum.reduce(changes)
         else:
-            change = slope * (box.clip(u - np.copysign(size, slope)) - u)
+            change = box.clip(u - np.copysign(size, slope))
+            change -= u
+            change *= slope
         return {
             "adjoint": self.ranks.dot(np.abs(adjoint), self.sizes[layout.y]),
             "control": -self.ranks.dot(change, box.free),

@@ -17,6 +17,7 @@ import numpy as np
 from ....declaration.constraints import Constraint, IntegralBounds, NormBound
 from ....discrete import plain
 from ....discrete.fields import place, view
+from ....discrete.model import Point
 from ....discrete.references import Constrained, Reference
 from ....discrete.time.trajectory import Trajectory
 from ....linalg.algebra.vectors import EPS, Array
@@ -40,14 +41,12 @@ class Values:
         self, work: Workspace, reference: Reference, result: Solution, solver: Solver, cost: float
     ) -> None:
         """``cost`` is the reference's at the result."""
-        assert result._point is not None, "a loaded result has no problem to be checked against"
         self.reference = reference
         self.problem = reference.problem
         self.work = work
         self.model = model = reference.model
         self.ranks, self.layout = model.ranks, model.layout
         self.result = result
-        self.point = result._point
         self.z = z = self.point.z
         self.rtol = max(SLACK * solver.rtol, LEAST_RTOL)
         self.atol = SLACK * solver.atol
@@ -64,6 +63,12 @@ class Values:
         self.relaxed = result.residuals.get("violation", 0.0) > solver.rtol or bool(
             result.options.get("epsilon") or result.options.get("final_epsilon")
         )
+
+    @property
+    def point(self) -> Point:
+        """The solver's own values at the result."""
+        assert self.result._point is not None, "they are kept only until the check has seen them"
+        return self.result._point
 
     def mismatches(self, claimed_cost: float) -> list[str]:
         found = [self._boundary_values(), self._equation(), self._objective(claimed_cost)]
