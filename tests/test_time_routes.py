@@ -15,7 +15,7 @@ from ocp.linalg.algebra.vectors import Ranks
 from ocp.linalg.kkt.band_relaxation import BandRelaxation
 from ocp.linalg.system import NewtonSystem
 from ocp.linalg.time import cycle
-from ocp.linalg.time.matrices import Repeated, Stepwise
+from ocp.linalg.time.matrices import Stepwise
 from ocp.solvers.core.state_equation import StateEquation
 
 MULTIGRID, CG, MUMPS = {"pc_type": "mg"}, {"ksp_type": "cg"}, {"pc_type": "cholesky"}
@@ -118,8 +118,8 @@ def changing_problem(mesh):
 def test_multigrid_forms_no_matrix_of_all_steps_but_the_coarsest(monkeypatch):
     mesh, formed = hierarchy()[1], []
     direct = ocp.solve(changing_problem(mesh), ocp.MoreauYosida(solver_parameters=MUMPS))
-    for mat in (Stepwise.mat, Repeated.mat):
-        monkeypatch.setattr(mat, "func", lambda M, f=mat.func: formed.append(M.shape[0]) or f(M))
+    form = Stepwise.mat.func
+    monkeypatch.setattr(Stepwise.mat, "func", lambda M: formed.append(M.shape[0]) or form(M))
     method = ocp.MoreauYosida(solver_parameters=MULTIGRID, nested=False)
     result = ocp.solve(changing_problem(mesh), method)
     assert routes(result) == {"multigrid in space"} and max(formed) <= 6 * cycle.COARSEST

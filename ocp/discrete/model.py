@@ -376,11 +376,10 @@ class Model:
         A = self.pde.A()
         B = self.pde.B()
         p = z[layout.p]
-        Ay = A @ z[layout.y]
-        Bu = B @ z[layout.u]
+        Ay, Bu = np.zeros(layout.states), np.zeros(layout.states)
         residual = layout.join(gradient[layout.y], gradient[layout.u], c)
-        A.add_product(p, residual[layout.y], transpose=True)
-        B.add_product(p, residual[layout.u], transpose=True)
+        A.add_products(z[layout.y], Ay, p, residual[layout.y])
+        B.add_products(z[layout.u], Bu, p, residual[layout.u])
         if self.quadratic:
             residual[layout.p] += Ay
             residual[layout.p] += Bu

@@ -46,12 +46,15 @@ class _Column:
         for function, (slope, past) in self._values.items():
             write(function, slope * x + past)
         self._step.invalidate(self._values)
-        return self._equation.step_residual()
+        self._residual = self._equation.step_residual()
+        return self._residual
 
     def norm(self, residual: Array) -> float:
         return self.ranks.sum(np.abs(residual[self._keep]))
 
     def linearised(self, x: Array) -> Correction:
+        if not self.norm(self._residual):
+            return lambda y, _: 0 * y  # a solution, as at rest, needs no factorisation
         matrix = self._equation.step_block(self._number)
         if not np.isfinite(self.norm(matrix.diagonal())):
             raise LinearSolveError("the matrix of a time step is not finite")

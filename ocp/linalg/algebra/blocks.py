@@ -46,8 +46,7 @@ class Blocks:
         image = np.zeros(layout.size) if image is None else image
         self.Lyy.add_product(dy, image[layout.y])
         self.Luu.add_product(du, image[layout.u])
-        self.Lyu.add_product(du, image[layout.y])
-        self.Lyu.add_product(dy, image[layout.u], transpose=True)
+        self.Lyu.add_products(du, image[layout.y], dy, image[layout.u])
         for term in self.terms:
             image += (
                 term.weight * self.A.ranks.dot(term.vector[layout.x], d[layout.x]) * term.vector
@@ -58,8 +57,7 @@ class Blocks:
         """The same for the whole saddle-point matrix."""
         image = self.hessian(layout, d, image)
         for block, part in ((self.A, layout.y), (self.B, layout.u)):
-            block.add_product(d[layout.p], image[part], transpose=True)
-            block.add_product(d[part], image[layout.p])
+            block.add_products(d[part], image[layout.p], d[layout.p], image[part])
         return image
 
 

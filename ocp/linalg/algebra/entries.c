@@ -1,6 +1,7 @@
 /* The stored entries of AIJ matrices, without a call into PETSc for each row. */
 
 #include <petscmat.h>
+#include <stdbool.h>
 
 /* A rank's rows: the block of its own columns, and that of the others. */
 typedef struct {
@@ -72,6 +73,18 @@ PetscErrorCode drop_entries(Mat mat, double threshold) {
     for (PetscInt k = 0; k < p.i[b][p.rows]; k++)
       if (fabs(p.v[b][k]) <= threshold) p.v[b][k] = 0;
   return MatEliminateZeros(mat, PETSC_FALSE);
+}
+
+/* Add `shift` to the diagonal entries that are stored, and mark the rows that have none. */
+PetscErrorCode add_to_diagonal(Mat mat, const double *shift, bool *missing) {
+  Parts p;
+  PetscCall(parts(mat, &p));
+  for (PetscInt row = 0; row < p.rows; row++) {
+    missing[row] = true;
+    for (PetscInt k = p.i[0][row]; k < p.i[0][row + 1]; k++)
+      if (p.j[0][k] == row) p.v[0][k] += shift[row], missing[row] = false;
+  }
+  return PETSC_SUCCESS;
 }
 
 /* For each row: the sum of the sizes of its entries off the diagonal, and of the largest two. */

@@ -63,6 +63,11 @@ class Matrix:
         if not self.is_zero:
             image += self.mult_transpose(x) if transpose else self.mult(x)
 
+    def add_products(self, x: Array, image: Array, xt: Array, image_t: Array) -> None:
+        """``add_product`` with ``x``, and transposed with ``xt``."""
+        self.add_product(x, image)
+        self.add_product(xt, image_t, transpose=True)
+
     def diagonal(self) -> Array:
         return np.zeros(self.shape[0])
 
@@ -263,6 +268,12 @@ class Sparse(Matrix):
         source.destroy()
         target.destroy()
 
+    def add_products(self, x: Array, image: Array, xt: Array, image_t: Array) -> None:
+        if isinstance(self._given, tuple):
+            return super().add_products(x, image, xt, image_t)
+        x, xt = (np.ascontiguousarray(own, float) for own in (x, xt))
+        self.ranks.native("add_products", self.mat, x, image, xt, image_t)
+
     def diagonal(self) -> Array:
         values = np.empty(self.shape[0])
         self.mat.getDiagonal(target := self.vec(values))
@@ -379,6 +390,14 @@ class Weighted(Sparse):
         x = x if self.left is None else self.left * x
         return _scale(self.core.mult_transpose(x), self.right)
 
+    def add_products(self, x: Array, image: Array, xt: Array, image_t: Array) -> None:
+        x = x if self.right is None else self.right * x
+        xt = xt if self.left is None else self.left * xt
+        own, own_t = map(np.zeros, self.shape)
+        self.core.add_products(x, own, xt, own_t)
+        image += _scale(own, self.left)
+        image_t += _scale(own_t, self.right)
+
     def diagonal(self) -> Array:
         return _scale(_scale(self.core.diagonal(), self.left), self.right)
 
@@ -419,7 +438,11 @@ class Shifted(Sparse):
     @cached_property
     def mat(self) -> PETSc.Mat:
         total = self.core.scaled().petsc()
-        total.axpy(1.0, Diagonal(self.ranks, self.shift).petsc(), UNKNOWN_PATTERN)
+        shift = np.ascontiguousarray(self.shift)
+        missing = np.empty(shift.size, bool)
+        self.ranks.native("add_to_diagonal", total, shift, missing)
+        if self.ranks.any(missing):
+            total.axpy(1.0, Diagonal(self.ranks, shift * missing).petsc(), UNKNOWN_PATTERN)
         return total
 
     def mult(self, x: Array) -> Array:

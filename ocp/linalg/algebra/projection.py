@@ -54,19 +54,19 @@ def projected_gauss_seidel(
 
 
 def projected_quasi_newton(
-    H: Matrix, bounds: Intervals, u: Array, gradient: Array, stiffness: Array
+    H: Matrix, bounds: Intervals, u: Array, gradient: Array, lumped: Array, stiffness: Array
 ) -> Array | None:
     """Nearly the minimiser ``v`` of ``gradient·d + dᵀHd/2`` in the bounds, where ``d = v − u``.
 
     It is None unless TAO's L-BFGS finds it soon. That works in units in which the diagonal
-    ``stiffness`` is one, and so is the length of the lumped projection's step.
+    ``stiffness`` is one, and so is the length of the step to the ``lumped`` projection.
     """
     ranks = H.ranks
-    lumped = np.clip(-gradient / stiffness, bounds.lower - u, bounds.upper - u)
-    energy = ranks.dot(lumped, stiffness * lumped)
+    step = lumped - u
+    energy = ranks.dot(step, stiffness * step)
     if not energy:
         return u
-    if not 0 < ranks.dot(lumped, H @ lumped) < np.inf:
+    if not 0 < ranks.dot(step, H @ step) < np.inf:
         return None
     unit = np.sqrt(energy / stiffness)
 

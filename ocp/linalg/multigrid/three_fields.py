@@ -112,8 +112,7 @@ class ThreeFieldLevel(Level[Array]):
         y, u, p = (-self._x[part] for part in (layout.y, layout.u, layout.p))
         residual = self._rest
         del self._rest
-        blocks.A.add_product(y, residual[layout.p])
-        blocks.A.add_product(p, residual[layout.y], transpose=True)
+        blocks.A.add_products(y, residual[layout.p], p, residual[layout.y])
         blocks.Luu.add_product(u, residual[layout.u])
         blocks.Lyu.add_product(y, residual[layout.u], transpose=True)
         blocks.B.add_product(p, residual[layout.u], transpose=True)

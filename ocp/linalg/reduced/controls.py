@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count, islice
 
 import numpy as np
 
@@ -13,17 +14,22 @@ from ..algebra.projection import MOST_PRODUCTS
 from ..algebra.vectors import EPS, Array
 from ..kkt.control_hessian import ControlHessian
 from ..options import Options
+from .gradients import Gradients
 from .state import LOOSE, StepInverse
 
 ROUGH = 3e-2  # of a solve with the Hessian on gradients, which only resembles the whole one
 
 
 def control_inverse(
-    structure: Structure, blocks: Blocks, free: Array, prefix: str, whole: Matrix | None = None
+    structure: Structure,
+    blocks: Blocks,
+    free: Array,
+    prefix: str,
+    gradients: Gradients | None = None,
 ) -> Callable[[Array], Array]:
     """It is positive on the ``free`` controls, even if ``L_uu`` is not, and zero on the others.
 
-    A ``whole`` Hessian, which holds ``L_uu`` and more, is inverted in its place.
+    The Hessian on the state's ``gradients`` holds ``L_uu`` and more, and is inverted in its place.
     """
     ranks, lift, L = structure.ranks, structure.lift, blocks.Luu
     if not lift.is_zero:
@@ -32,8 +38,8 @@ def control_inverse(
     sizes = np.abs(own.diagonal)
     weights = free / np.where(sizes > 0, sizes, ranks.max(sizes) or 1.0)
     jacobi = partial(np.multiply, weights)
-    if whole and own.is_mass_like:
-        return partial(conjugate_gradients, whole, own.solve, ROUGH)
+    if gradients and own.is_mass_like and (whole := gradients.hessian(blocks, free)):
+        return partial(conjugate_gradients, whole, own.solve, ROUGH, most=MOST_PRODUCTS)
     if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
         return jacobi
     if own.is_mass_like:
@@ -55,15 +61,19 @@ def control_inverse(
 
 
 def conjugate_gradients(
-    L: Matrix, precondition: Callable[[Array], Array], rtol: float, rhs: Array
+    L: Matrix,
+    precondition: Callable[[Array], Array],
+    rtol: float,
+    rhs: Array,
+    most: int | None = None,
 ) -> Array:
-    """With its diagonal as preconditioner, a mass matrix needs only a few steps."""
+    """It ends at ``rtol``, or after the ``most`` steps. A mass matrix needs only a few."""
     dot = L.ranks.dot
     x = np.zeros(rhs.size)
     residual = rhs.copy()
     direction = precondition(residual)
     first = square = dot(residual, direction)
-    for _ in range(MOST_PRODUCTS):
+    for _ in islice(count(), most):
         if not square > rtol**2 * first:
             break
         image = L @ direction

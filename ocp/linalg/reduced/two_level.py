@@ -79,8 +79,8 @@ class TwoLevel:
         self.release()
         self._hessian = ReducedHessian(structure, blocks, self._invert(blocks.A))
         self._free = free
-        whole = self._gradients.hessian(blocks, free)
-        self._control_inverse = control_inverse(structure, blocks, free, self.options.prefix, whole)
+        prefix = self.options.prefix
+        self._control_inverse = control_inverse(structure, blocks, free, prefix, self._gradients)
         units, scale = self._remember("units", blocks.A, lambda: self._units(blocks))
         self.unit = Scaling(
             [units.state * scale, units.control(blocks.Luu.diagonal()), units.adjoint * scale],
@@ -122,7 +122,7 @@ class TwoLevel:
         du = self._control_inverse(residual[layout.u] * self._free)
         d = hessian.with_state(du, residual[layout.p], LOOSE)
         rest = residual - hessian.blocks.hessian(layout, d)
-        d[layout.p] = hessian.through_adjoint(rest, LOOSE)[1]
+        d[layout.p] = hessian.inverse.backward(rest[layout.y], LOOSE)
         d[layout.y][self.structure.dirichlet] = 0
         return d
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..algebra.matrices import Diagonal, Factor, Matrix, Sparse, petsc_matrix
+from ..algebra.matrices import CSR, Diagonal, Factor, Matrix, Sparse
 from ..algebra.vectors import Array, Ranks
 from .rows import Rows
 from .scheme import differences
@@ -33,6 +33,14 @@ def is_repeated(blocks: Sequence[Matrix]) -> bool:
 def _magnitudes(blocks: Sequence[Matrix]) -> list[Matrix]:
     found = {block: abs(block) for block in dict.fromkeys(blocks)}
     return [found[block] for block in blocks]
+
+
+def _rows_of(csr: CSR, rows: Array) -> tuple[Array, Array, Array]:
+    """The number of entries in each of these rows, and their columns and values."""
+    pointers, columns, values = csr
+    counts = pointers[rows + 1] - pointers[rows]
+    own = np.repeat(pointers[rows + 1] - counts.cumsum(), counts) + np.arange(counts.sum())
+    return counts, columns[own], values[own]
 
 
 def stepwise(blocks: Sequence[Matrix], weights: Array) -> Matrix:
@@ -110,19 +118,7 @@ class Stepwise(_Accumulating, Sparse):
 
     @cached_property
     def mat(self) -> PETSc.Mat:
-        steps = self.weights.size
-        pointers, columns, values = zip(*(block.csr() for block in self.blocks), strict=True)
-        by_step = (
-            np.concatenate(
-                [weight * own for weight, own in zip(self.weights, values, strict=True)]
-            ),
-            np.concatenate([own * steps + k for k, own in enumerate(columns)]),
-            np.append(0, np.diff(pointers).cumsum()),
-        )
-        order = np.arange(self.shape[0]).reshape(steps, -1).T.ravel()
-        shape = self.shape[0], int(self.ranks.sum(self.shape[1]))
-        whole = scipy.sparse.csr_array(by_step, shape)[order]
-        return petsc_matrix(self.ranks, self.shape, (whole.indptr, whole.indices, whole.data))
+        return self.rows(np.arange(self.shape[0])).petsc()
 
     def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
         handles = np.array([block.mat.handle for block in self.blocks])
@@ -137,16 +133,16 @@ class Stepwise(_Accumulating, Sparse):
 
     def rows(self, rows: Array) -> Matrix:
         steps = self.weights.size
-        parts = []
-        shape = self.blocks[0].shape[0], int(self.ranks.sum(self.shape[1]))
         order = np.argsort(rows % steps, kind="stable")
         ends = np.cumsum(np.bincount(rows % steps, minlength=steps))
+        parts = []
         for k, nodes in enumerate(np.split(rows[order] // steps, ends[:-1])):
-            pointers, columns, values = self.blocks[k].csr()
-            csr = self.weights[k] * values, columns * steps + k, pointers
-            parts.append(scipy.sparse.csr_array(csr, shape)[nodes])
-        whole = scipy.sparse.vstack(parts, "csr")[np.argsort(order)]
-        csr = whole.indptr, whole.indices, whole.data
+            counts, columns, values = _rows_of(self.blocks[k].csr(), nodes)
+            parts.append((counts, columns * steps + k, self.weights[k] * values))
+        counts, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        by_step = np.append(0, counts.cumsum()), columns, values
+        counts, columns, values = _rows_of(by_step, np.argsort(order))
+        csr = np.append(0, counts.cumsum()), columns, values
         return Sparse.from_csr(self.ranks, (rows.size, self.shape[1]), csr)
 
     def restricted(self, rows: Array, columns: Array) -> Matrix:
@@ -188,10 +184,6 @@ class Repeated(Stepwise):
     def __init__(self, block: Sparse, weights: Array) -> None:
         super().__init__([block] * weights.size, weights)
         self.block = block
-
-    @cached_property
-    def mat(self) -> PETSc.Mat:
-        return self.rows(np.arange(self.shape[0])).petsc()
 
     @cached_property
     def _rows(self) -> Rows:

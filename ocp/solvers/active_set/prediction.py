@@ -141,7 +141,7 @@ class ActiveSets:
         work, box = self.work, self.box
         u = point.z[work.layout.u]
         if not solved and (H := self._with_gradients(point)):
-            target = projected_quasi_newton(H, box, u, gradient, work.curvature(point))
+            target = projected_quasi_newton(H, box, u, gradient, lumped, work.curvature(point))
             if target is not None:
                 return target
             self._tries_gradients = False
@@ -155,8 +155,9 @@ class ActiveSets:
     def _with_gradients(self, point: Point) -> Matrix | None:
         """The Hessian on a state's gradients, if it has any and the projection can use it."""
         work, box = self.work, self.box
-        H = work.system.gradients.hessian(point.blocks, box.free) if self._tries_gradients else None
-        return H if H and work.convex and not box.sparse else None
+        if not self._tries_gradients or not work.convex or box.sparse:
+            return None
+        return work.system.gradients.hessian(point.blocks, box.free)
 
     def _of_the_start(self, u: Array) -> tuple[Array, Array]:
         """Without an adjoint the gradient says nothing, so the start's own active set serves.

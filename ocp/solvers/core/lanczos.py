@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ...linalg.algebra.vectors import INDEPENDENT, Array
+from ...linalg.algebra.vectors import INDEPENDENT, Array, Ranks
 from ...linalg.system import NewtonSystem
 
-Metric = Callable[[Array], Array]  # a symmetric matrix M that is not negative
+Operator = Callable[[Array], Array]
 
 LOOSE, TIGHT = 1e-2, 1e-8  # Krylov tolerances: to find a direction, and to trust its sign
 BUDGET = 9  # Krylov steps for the search; the coarsest level has seen all but marginal directions
@@ -17,24 +18,24 @@ MOST_STEPS = 100  # with a factorisation that has no inertia, which leaves all t
 
 
 class Lanczos:
-    """Lanczos's method for ``H⁻¹ M``, with ``H`` the reduced Hessian of a factorised system.
+    """Lanczos's method for ``H⁻¹ M``, on vectors with ``size`` own entries.
 
-    Each solve gives a step that keeps the linearised equation and the held controls.
+    ``solve`` inverts the reduced Hessian ``H``, and ``metric`` applies a symmetric ``M`` ≥ 0.
     """
 
-    def __init__(self, system: NewtonSystem, metric: Metric, rtol: float) -> None:
-        self.system = system
+    def __init__(self, ranks: Ranks, size: int, solve: Operator, metric: Operator) -> None:
+        self.ranks = ranks
+        self.size = size
+        self.solve = solve
         self.metric = metric
-        self.rtol = rtol
-        self.ranks = system.ranks
         self.basis: list[Array] = []  # orthonormal in M
         self.images: list[Array] = []
 
     def advance(self) -> bool:
         """Take one step. The result is false once the space is invariant."""
-        dot, size = self.ranks.dot, self.system.layout.size
+        dot = self.ranks.dot
         # A start with a mean of 0.1 has a smooth part too, which white noise all but lacks.
-        v = self.images[-1].copy() if self.images else self.ranks.random(size) - 1.4
+        v = self.images[-1].copy() if self.images else self.ranks.random(self.size) - 1.4
         before = dot(v, self.metric(v))
         for _ in range(2):
             weighted = self.metric(v)
@@ -43,7 +44,7 @@ class Lanczos:
         if not square > INDEPENDENT * before:
             return False
         self.basis.append(v / square**0.5)
-        self.images.append(self.system.solve(self.metric(self.basis[-1]), self.rtol))
+        self.images.append(self.solve(self.metric(self.basis[-1])))
         return True
 
     def ritz_pair(self, number: int) -> tuple[float, Array]:
@@ -57,9 +58,17 @@ class Lanczos:
         return float(values[number]), sum(c * w for c, w in zip(factors, self.images, strict=True))
 
 
-def is_indefinite(system: NewtonSystem, metric: Metric) -> bool:
-    """Whether the inertia, or a search where that is not exact, shows negative curvature."""
-    lanczos = Lanczos(system, metric, LOOSE)
+def is_indefinite(system: NewtonSystem, weights: Array) -> bool:
+    """Whether the inertia, or a search where that is not exact, shows negative curvature.
+
+    The search keeps only controls, and measures them with the diagonal ``weights``.
+    """
+    layout = system.layout
+
+    def solve(rhs: Array, rtol: float = LOOSE) -> Array:
+        return system.solve(partial(layout.join, u=rhs), rtol)[layout.u].copy()
+
+    lanczos = Lanczos(system.ranks, weights.size, solve, partial(np.multiply, weights))
     before = system.iterations
     while system.convex() and not system.inertia_is_exact:
         budget = MOST_STEPS if system.exact else BUDGET
@@ -70,6 +79,6 @@ def is_indefinite(system: NewtonSystem, metric: Metric) -> bool:
         value, direction = lanczos.ritz_pair(0)
         if value >= 0:
             return False
-        rhs = metric(direction)
-        return system.ranks.dot(rhs, system.solve(rhs, TIGHT)) < 0 or not system.convex()
+        rhs = weights * direction
+        return system.ranks.dot(rhs, solve(rhs, TIGHT)) < 0 or not system.convex()
     return not system.convex()

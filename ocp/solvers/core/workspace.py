@@ -214,8 +214,7 @@ class Workspace:
 
     def finds_negative_curvature(self) -> bool:
         """Search the matrix of the last ``factor``."""
-        layout = self.layout
-        return is_indefinite(self.system, lambda d: layout.join(u=self._metric * d[layout.u]))
+        return is_indefinite(self.system, self._metric)
 
     def with_adjoint(self, point: Point, constraint_gradient: Array | None = None) -> Point:
         """``point`` with its adjoint equation solved."""

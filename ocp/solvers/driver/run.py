@@ -189,8 +189,8 @@ class Run:
         self._step.z = z = first_iterate(work, z)
         if start.warm:
             start.z = z  # one copy is enough
-        self._krylov = work.krylov_steps
         steps = controlled_steps(solver, work, z)
+        self._krylov = work.krylov_steps
         while True:
             spent = self._count(level) >= budget
             try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -139,7 +139,8 @@ class Regularisation:
         It moves the controls by up to ``sizes``, towards ``step``.
         """
         work, dot = self.work, self.work.ranks.dot
-        lanczos = Lanczos(work.system, self._metric, TIGHT)
+        solve = partial(work.system.solve, rtol=TIGHT)
+        lanczos = Lanczos(work.ranks, work.layout.size, solve, self._metric)
         while len(lanczos.basis) < ESCAPE_STEPS and lanczos.advance():
             _, d = lanczos.ritz_pair(-1)
         if not lanczos.basis or not (square := dot(self._metric(d), d)):

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 from ...linalg.algebra.vectors import EPS, Array
@@ -64,6 +64,8 @@ class Controller:
     def __init__(self, work: Workspace, make: Callable[[], Algorithm]) -> None:
         self.work = work
         self._make = make
+        promises = work.final and not work.convex
+        self._start_cost = feasible_cost(work, work.given_start()) if promises else None
 
     def steps(self, z: Array) -> Steps:
         stage = Stage.METHOD
@@ -105,7 +107,7 @@ class Controller:
     def may_keep_closer(self) -> bool:
         """So can a barrier, and a feasible start is the evidence."""
         room = self.work.mu_factor > EPS**0.5
-        return self.work.final and self.safeguarded and room and self._start_cost is not None
+        return self.safeguarded and room and self._start_cost is not None
 
     def _run(self, stage: Stage, z: Array) -> Steps:
         work = self.work
@@ -143,10 +145,6 @@ class Controller:
             raise WorseThanStart(
                 f"the minimum found costs more than the feasible start's {self._start_cost:.9g}"
             )
-
-    @cached_property
-    def _start_cost(self) -> float | None:
-        return None if self.work.convex else feasible_cost(self.work, self.work.given_start())
 
 
 @dataclass(frozen=True, kw_only=True)

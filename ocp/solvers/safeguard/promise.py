@@ -18,12 +18,11 @@ def feasible_cost(work: Workspace, start: Array) -> float | None:
     if work.ranks.any(work.box.clip(u) != u):
         return None
     with np.errstate(all="ignore"):
-        solved = work.equation.solve(start)
-    if solved is None:
-        return None
-    cost = model.objective(solved)
-    terms = [Term(Penalty(constraint), solved) for constraint in model.constraints]
-    return cost if all(term.infeasibility <= ACCURACY for term in terms) else None
+        if (solved := work.equation.solve(start)) is None:
+            return None
+        cost = model.objective(solved)
+        terms = [Term(Penalty(constraint), solved) for constraint in model.constraints]
+        return cost if all(term.infeasibility <= ACCURACY for term in terms) else None
 
 
 def exceeds(work: Workspace, step: Step, cost: float) -> bool:
