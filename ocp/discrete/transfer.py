@@ -121,22 +121,21 @@ def _from_topology(fine: Space) -> Sparse | None:
     key = local
     for k in range(len(vertices)):
         rows = np.flatnonzero(np.abs(shape[local, k]) > 1e-12)
-        found = (
-            parent.cell_closure[parents[rows]] == sources[mesh.cell_closure[cell[rows], k], None]
-        )
-        if ranks.any(~found.any(axis=1)):
+        closures = parent.cell_closure.take(parents[rows], axis=0)
+        found = closures == sources[mesh.cell_closure[cell[rows], k], None]
+        position[rows, k] = own = found.argmax(axis=1)
+        if ranks.any(~found[np.arange(rows.size), own]):
             return None
-        position[rows, k] = found.argmax(axis=1)
         key = key * len(centres) + position[:, k]  # at most 27⁸ times the nodes of a hexahedron
 
     # Only a handful of distinct points of the reference cell occur.
     _, first, kind = np.unique(key, return_index=True, return_inverse=True)
     points = np.einsum("nk,nkd->nd", shape[local[first]], centres[position[first]])
-    weights = _tabulate(element, points)[kind] if cell.size else np.zeros(table[:0].shape)
-    kept = np.abs(weights) > 1e-12
-    columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_list[parents][kept]]
-    pointers = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
-    return Sparse.from_csr(ranks, (size(fine), size(coarse)), (pointers, columns, weights[kept]))
+    basis = _tabulate(element, points) if cell.size else np.zeros(table[:0].shape)
+    weights = scipy.sparse.csr_array(basis * (np.abs(basis) > 1e-12))[kind]
+    nodes = coarse.cell_node_list[parents.repeat(np.diff(weights.indptr)), weights.indices]
+    csr = weights.indptr, coarse.dof_dset.lgmap.indices[nodes], weights.data
+    return Sparse.from_csr(ranks, (size(fine), size(coarse)), csr)
 
 
 def _tabulate(element: FiniteElementBase, points: Array) -> Array:

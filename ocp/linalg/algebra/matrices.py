@@ -10,6 +10,7 @@ import ctypes
 from collections.abc import Callable
 from functools import cached_property
 from typing import overload
+from weakref import ref
 
 import numpy as np
 from petsc4py import PETSc
@@ -216,6 +217,7 @@ class Sparse(Matrix):
     def __init__(self, ranks: Ranks, mat: PETSc.Mat | tuple[int, int]) -> None:
         super().__init__(ranks, mat if isinstance(mat, tuple) else mat.getLocalSize())
         self._given = mat
+        self._magnitudes: ref[Sparse] | None = None
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -358,11 +360,15 @@ class Sparse(Matrix):
         return Sparse(self.ranks, self.mat.transpose(PETSc.Mat()))
 
     def __abs__(self) -> Matrix:
+        """All who ask share one copy, for as long as any of them holds it."""
         if self.is_nonnegative:
             return self
-        result = Sparse(self.ranks, self.mat.copy())
-        for values in result.stored():
-            np.abs(values, out=values)
+        result = self._magnitudes and self._magnitudes()
+        if self.ranks.any(result is None) or result is None:
+            result = Sparse(self.ranks, self.mat.copy())
+            for values in result.stored():
+                np.abs(values, out=values)
+            self._magnitudes = ref(result)
         return result
 
     @cached_property

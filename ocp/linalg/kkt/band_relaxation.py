@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -80,7 +81,7 @@ class BandRelaxation:
         ``residual`` is the Lagrangian's gradient without the penalties in ``bounds``.
         """
         ranks, layout, blocks = self.ranks, self.structure.layout, self.blocks
-        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength()) < SOFT:
+        if ranks.max(np.maximum(bounds.below, bounds.above) * self._strength) < SOFT:
             return None
         if not ranks.any((near := self._near(changed)).size):
             return None
@@ -91,6 +92,7 @@ class BandRelaxation:
         )
         return Band(near, np.column_stack(list(columns)))
 
+    @cached_property
     def _strength(self) -> Array:
         """That of a unit penalty."""
         a, b, cost = (M.diagonal() for M in (self.blocks.A, self.blocks.B, self.blocks.Luu))

@@ -9,7 +9,7 @@ import numpy as np
 from ..algebra.matrices import Matrix, Sparse
 from ..algebra.vectors import Array
 
-MASS_STEPS = 5  # they invert a mass matrix to about 1%, which matches a V-cycle
+MASS_STEPS = 4  # they invert a mass matrix to about 3%; more save hardly a Krylov step
 ROUNDING = 1e-13  # couplings this small, beside the diagonal, are none
 # Row sums over the diagonal are 2 for a P1 mass matrix, 1 for a diagonal one and 0 for a Laplacian.
 MASS_LIKE = 0.99

@@ -126,8 +126,9 @@ class ActiveSets:
         free = box.inside(target)
         if not self.corrections:
             return target, free
-        if self.ranks.any(box.free & ~free) and not self.ranks.any(work.flat(point)):
-            target = self._consistent(point, gradient, target, solved)
+        # At a solution all projections agree.
+        if not (solved or self.ranks.any(work.flat(point))) and self.ranks.any(box.free & ~free):
+            target = self._consistent(point, gradient, target)
             free = box.inside(target)
         if self._sets_the_state:  # free what would leap from one bound to the other
             leaps = ((u <= box.lower) & (target >= box.upper)) | (
@@ -136,11 +137,11 @@ class ActiveSets:
             free |= box.free & leaps
         return target, free
 
-    def _consistent(self, point: Point, gradient: Array, lumped: Array, solved: bool) -> Array:
+    def _consistent(self, point: Point, gradient: Array, lumped: Array) -> Array:
         """The projection in the norm of the reduced Hessian, less its compact part."""
         work, box = self.work, self.box
         u = point.z[work.layout.u]
-        if not solved and (H := self._with_gradients(point)):
+        if H := self._with_gradients(point):
             target = projected_quasi_newton(H, box, u, gradient, lumped, work.curvature(point))
             if target is not None:
                 return target
