@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from .. import upstream
 from ..declaration.expressions import has_real_field, inputs, is_real, number
-from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse, stack
+from ..linalg.algebra.matrices import Diagonal, Matrix, Sparse, Symmetric, stack
 from ..linalg.algebra.vectors import Array, Ranks
 from ..upstream import Space
 from . import forms
@@ -177,7 +177,8 @@ class Assembler:
         if space not in self._masses:
             measure = ufl.dx(degree=2 * space.ufl_element().degree(), scheme="default")
             form = fd.TrialFunction(space) * fd.TestFunction(space) * measure
-            self._masses[space] = self.piece(_lazy_tight_matrix(self.ranks, form), ())
+            tight = _lazy_tight_matrix(self.ranks, form)
+            self._masses[space] = self.piece(lambda: Symmetric(self.ranks, tight().mat), ())
         return self._masses[space]
 
 

@@ -363,7 +363,7 @@ class Sparse(Matrix):
         """All who ask share one copy, for as long as any of them holds it."""
         if self.is_nonnegative:
             return self
-        result = self._magnitudes and self._magnitudes()
+        result = self._magnitudes() if self._magnitudes else None
         if self.ranks.any(result is None) or result is None:
             result = Sparse(self.ranks, self.mat.copy())
             for values in result.stored():
@@ -374,6 +374,20 @@ class Sparse(Matrix):
     @cached_property
     def is_nonnegative(self) -> bool:
         return self.ranks.min([values.min() for values in self.stored()]) >= 0
+
+
+class Symmetric(Sparse):
+    """One that is known to be. PETSc's transposed products take a third longer."""
+
+    def mult_transpose(self, x: Array) -> Array:
+        return self.mult(x)
+
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        super().add_product(x, image)
+
+    @property
+    def T(self) -> Matrix:
+        return self
 
 
 class Weighted(Sparse):
@@ -397,6 +411,8 @@ class Weighted(Sparse):
         return _scale(self.core.mult_transpose(x), self.right)
 
     def add_products(self, x: Array, image: Array, xt: Array, image_t: Array) -> None:
+        if self.right is None and isinstance(self.left, float):
+            return self.core.add_products(self.left * x, image, self.left * xt, image_t)
         x = x if self.right is None else self.right * x
         xt = xt if self.left is None else self.left * xt
         own, own_t = map(np.zeros, self.shape)
@@ -456,6 +472,10 @@ class Shifted(Sparse):
 
     def mult_transpose(self, x: Array) -> Array:
         return self.core.mult_transpose(x) + self.shift * x
+
+    def add_product(self, x: Array, image: Array, transpose: bool = False) -> None:
+        self.core.add_product(x, image, transpose)
+        image += self.shift * x
 
     def diagonal(self) -> Array:
         return self.core.diagonal() + self.shift

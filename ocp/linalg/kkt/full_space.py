@@ -150,7 +150,7 @@ class FullSpace:
         layout, structure = self.layout, self.structure
         rhs = fresh(source)
         products = [0.0] * len(self._terms)
-        if move is not None:
+        if move is not None and self.ranks.any(move):
             back = structure.extend(layout.join(u=np.where(self._free, 0.0, -move)))
             self._blocks.apply(layout, back, rhs)
             products = [self.ranks.dot(term.vector, back) for term in self._terms]
