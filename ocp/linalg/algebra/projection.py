@@ -17,8 +17,8 @@ from .matrices import Matrix, Sparse
 from .vectors import Array
 
 LAYERS = 6  # of nodes on each side of the edge; with fewer, the ripples or the edge leave the band
-REDUCTION = 3e-2  # the share to which the moves must shrink; further sweeps save no Newton step
-MOST_SWEEPS = 200  # they converge like (1 − (π / width)²) to their number, or not at all
+REDUCTION = 1e-2  # the share to which the moves must shrink; further sweeps save no Newton step
+MOST_SWEEPS = 300  # they converge like (1 − (π / width)²) to their number, or not at all
 SETTLED = 1e-3  # the fall of L-BFGS's projected gradient; with less, a Newton step is added
 MOST_PRODUCTS = 500  # of an inner iteration; beyond them its matrix is too stiff to be of help
 ROUNDS = 3  # at most; ranks learn of each other's moves between them

@@ -8,6 +8,7 @@ import resource
 import socket
 from contextlib import suppress
 from functools import lru_cache
+from math import inf
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from mpi4py import MPI
 from ..errors import TooLarge
 
 GIGABYTE = 1e9
+LONGEST_IN_HEAP = 2**25  # bytes; glibc maps longer arrays afresh
 # For each version of control groups: the file of a group's limit, and the entry of its statistics
 # for memory that cannot be reclaimed.
 LIMITS = {"cgroup2": ("memory.max", "anon"), "cgroup": ("memory.limit_in_bytes", "total_rss")}
@@ -104,7 +106,10 @@ def require(comm: MPI.Comm, needed: float, what: str, remedy: str) -> float:
     return free / max(needed, 1.0)
 
 
-def give_back() -> None:
-    """Return the heap's free pages to the system. glibc keeps them, even beside new long arrays."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+def give_back(coming: float = inf) -> None:
+    """Return the heap's free pages to the system, unless arrays of ``coming`` bytes can use them.
+
+    glibc keeps them, even beside new arrays that are too long for its heap.
+    """
+    if coming > LONGEST_IN_HEAP and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))

@@ -72,7 +72,7 @@ class Iteration:
         unit = self.operator.unit
         if saves_memory := self._method == "bcgs":
             self.ranks.free_garbage()
-            give_back()
+            give_back(rhs.nbytes)
         rtol = min(rtol, EXACT_RTOL) if exact else rtol
         rtol = float(str(self.options.given.get("ksp_rtol", rtol)))
         b = unit.multiply(rhs, rhs)
