@@ -9,6 +9,7 @@ from helpers import own_rows, routes
 
 import ocp
 from ocp.discrete.model import Model
+from ocp.discrete.stacked import marching
 from ocp.io.problem_file import ProblemFile
 from ocp.linalg.algebra.matrices import Diagonal, Sparse
 from ocp.linalg.algebra.vectors import Ranks
@@ -239,3 +240,19 @@ def test_conjugate_gradients_serve_the_descent_under_a_stiff_penalty():
     exact, iterated = cooled(MUMPS), cooled(CG)
     assert iterated.objective == pytest.approx(exact.objective, rel=1e-7)
     assert iterated.iterations <= 1.5 * exact.iterations
+
+
+@pytest.mark.mpi
+def test_a_state_at_rest_is_marched_without_a_factorisation(monkeypatch):
+    V = FunctionSpace(hierarchy()[0], "CG", 1)
+    y, u, v, made = Function(V), Function(V), TestFunction(V), []
+    pde = ((ocp.Dt(y) + y**3 - u) * v + inner(grad(y), grad(v))) * dx
+    time = ocp.Time(Constant(0.0), end=1.0, steps=3)
+    model = Model(ocp.Problem(y, u, pde, (y**2 + u**2) * dx, time=time))
+    model.refresh()
+    make = marching.step_solver
+    monkeypatch.setattr(marching, "step_solver", lambda *given: made.append(1) or make(*given))
+    z, solved = model.state_guess(model.layout.join())
+    assert solved and not z.any() and not made
+    z, solved = model.state_guess(model.layout.join(u=1.0))
+    assert solved and made and model.equation(z) == pytest.approx(0, abs=1e-12)

@@ -340,6 +340,15 @@ class Sparse(Matrix):
         self.ranks.native("drop_entries", self.mat, rtol * max(largest, 0.0))
         return self
 
+    def add_diagonal(self, values: Array) -> Sparse:
+        """In place, as ``prune``. PETSc would copy the matrix for each entry that it lacks."""
+        values = np.ascontiguousarray(values, float)
+        missing = np.empty(values.size, bool)
+        self.ranks.native("add_to_diagonal", self.mat, values, missing)
+        if self.ranks.any(missing):
+            self.mat.axpy(1.0, Diagonal(self.ranks, values * missing).petsc(), UNKNOWN_PATTERN)
+        return self
+
     def simplified(self) -> Matrix:
         probe = self.ranks.random(self.shape[1])
         image = self.mult(probe)
@@ -459,13 +468,7 @@ class Shifted(Sparse):
 
     @cached_property
     def mat(self) -> PETSc.Mat:
-        total = self.core.scaled().petsc()
-        shift = np.ascontiguousarray(self.shift)
-        missing = np.empty(shift.size, bool)
-        self.ranks.native("add_to_diagonal", total, shift, missing)
-        if self.ranks.any(missing):
-            total.axpy(1.0, Diagonal(self.ranks, shift * missing).petsc(), UNKNOWN_PATTERN)
-        return total
+        return Sparse(self.ranks, self.core.scaled().petsc()).add_diagonal(self.shift).mat
 
     def mult(self, x: Array) -> Array:
         return self.core.mult(x) + self.shift * x

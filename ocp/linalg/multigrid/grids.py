@@ -26,9 +26,7 @@ def with_unit_rows(A: Matrix, held: Array, size: float) -> Matrix:
     """Put ``size`` on the diagonal of the held rows, which are zero. ``A`` must be a new matrix."""
     if not isinstance(A, Sparse):
         return A + Diagonal(A.ranks, size * held)
-    A.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    A.mat.setDiagonal(A.vec(size * held), PETSc.InsertMode.ADD_VALUES)
-    return A
+    return A.add_diagonal(size * held)
 
 
 def injection(P: Sparse) -> Sparse:
