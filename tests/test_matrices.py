@@ -40,6 +40,8 @@ def test_one_pass_gives_the_products_with_a_matrix_and_its_transpose(seed, owner
         ours.add_products(x[columns], image, xt[rows], image_t)
         assert image == pytest.approx((1 + theirs @ x)[rows])
         assert image_t == pytest.approx((1 + xt @ theirs)[columns])
+    with pytest.raises(ValueError, match="do not fit"):
+        A.add_products(np.append(x[columns], 0), image, xt[rows], image_t)
 
 
 @settings(max_examples=25)

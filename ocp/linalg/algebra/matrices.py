@@ -273,6 +273,8 @@ class Sparse(Matrix):
     def add_products(self, x: Array, image: Array, xt: Array, image_t: Array) -> None:
         if isinstance(self._given, tuple):
             return super().add_products(x, image, xt, image_t)
+        if not (xt.size, x.size) == (image.size, image_t.size) == self.shape:
+            raise ValueError(f"the vectors do not fit a matrix with the own sizes {self.shape}")
         x, xt = (np.ascontiguousarray(own, float) for own in (x, xt))
         self.ranks.native("add_products", self.mat, x, image, xt, image_t)
 
@@ -372,12 +374,13 @@ class Sparse(Matrix):
         """All who ask share one copy, for as long as any of them holds it."""
         if self.is_nonnegative:
             return self
-        result = self._magnitudes() if self._magnitudes else None
-        if self.ranks.any(result is None) or result is None:
-            result = Sparse(self.ranks, self.mat.copy())
-            for values in result.stored():
-                np.abs(values, out=values)
-            self._magnitudes = ref(result)
+        held = self._magnitudes() if self._magnitudes else None
+        if not self.ranks.any(held is None) and held:  # ranks may collect garbage at other times
+            return held
+        result = Sparse(self.ranks, self.mat.copy())
+        for values in result.stored():
+            np.abs(values, out=values)
+        self._magnitudes = ref(result)
         return result
 
     @cached_property

@@ -43,7 +43,7 @@ def control_inverse(
     if not own.positive or own.is_diagonal or not isinstance(L, Sparse):
         return jacobi
     if own.is_mass_like:
-        return partial(conjugate_gradients, L, jacobi, LOOSE)
+        return partial(conjugate_gradients, L, jacobi, LOOSE, most=MOST_PRODUCTS)
     # A seminorm is singular. The shift stands for what the state adds to the constants' curvature.
     smoothest = ranks.count(free) ** (-2 / structure.dimension)
     shifted = L + Diagonal(ranks, max(LOOSE * smoothest, EPS**0.5) * sizes)
