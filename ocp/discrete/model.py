@@ -351,6 +351,14 @@ class Model:
         """``A`` where the model now is."""
         return self.pde.A()
 
+    def state_operator_at(self, z: Array) -> Matrix:
+        """``A`` of the point at ``z``, without assembling its Hessian."""
+        if self._kept is not None and self._kept[0] is z:
+            return self._kept[1].A
+        if not self.quadratic:
+            self.move(z)
+        return self.state_operator()
+
     def objective(self, z: Array) -> float:
         """The user's whole cost."""
         self.move(z)

@@ -351,7 +351,16 @@ class Sparse(Matrix):
             self.mat.axpy(1.0, Diagonal(self.ranks, values * missing).petsc(), UNKNOWN_PATTERN)
         return self
 
+    def _is_full(self) -> bool:
+        """Whether more entries exceed rounding than a diagonal has."""
+        sizes = [np.abs(values) for values in self.stored()]
+        least = ROUNDING * self.ranks.max([own.max() for own in sizes])
+        count = sum(np.count_nonzero(own > least) for own in sizes)
+        return self.ranks.sum(count - self.shape[0]) > 0
+
     def simplified(self) -> Matrix:
+        if not isinstance(self._given, tuple) and self._is_full():
+            return self
         probe = self.ranks.random(self.shape[1])
         image = self.mult(probe)
         if not self.ranks.any(image):

@@ -39,6 +39,8 @@ def _rows_of(csr: CSR, rows: Array) -> tuple[Array, Array, Array]:
     """The number of entries in each of these rows, and their columns and values."""
     pointers, columns, values = csr
     counts = pointers[rows + 1] - pointers[rows]
+    if np.array_equal(rows, np.arange(pointers.size - 1)):
+        return counts, columns, values
     own = np.repeat(pointers[rows + 1] - counts.cumsum(), counts) + np.arange(counts.sum())
     return counts, columns[own], values[own]
 
@@ -140,9 +142,10 @@ class Stepwise(_Accumulating, Sparse):
             counts, columns, values = _rows_of(self.blocks[k].csr(), nodes)
             parts.append((counts, columns * steps + k, self.weights[k] * values))
         counts, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        by_step = np.append(0, counts.cumsum()), columns, values
-        counts, columns, values = _rows_of(by_step, np.argsort(order))
-        csr = np.append(0, counts.cumsum()), columns, values
+        shape = rows.size, int(self.ranks.sum(self.shape[1]))
+        by_step = scipy.sparse.csr_array((values, columns, np.append(0, counts.cumsum())), shape)
+        whole = by_step[np.argsort(order)]
+        csr = whole.indptr, whole.indices, whole.data
         return Sparse.from_csr(self.ranks, (rows.size, self.shape[1]), csr)
 
     def restricted(self, rows: Array, columns: Array) -> Matrix:

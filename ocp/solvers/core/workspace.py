@@ -221,7 +221,7 @@ class Workspace:
         rhs = point.residual[self.layout.y]
         if constraint_gradient is not None:
             rhs = rhs + constraint_gradient[self.layout.y]
-        self.equation.factor(point.blocks.A)
+        self.equation.factor(self.model.state_operator_at(point.z))
         adjoint = self.equation.inverse_transpose(-rhs, ACCURACY)
         return self.model.linearise(point.z + self.layout.join(p=adjoint))
 
