@@ -2,7 +2,7 @@
 
 The rows are those of classes.py and parabolic.py. Both versions solve at once on one core, so a
 machine whose speed drifts slows them alike, and the ratios of their processor times repeat to
-about 2%. It needs Linux, and the revision in this clone.
+about 3%. It needs Linux, and the revision in this clone.
 """
 
 import argparse
@@ -19,12 +19,12 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
 ROOT = Path(__file__).parents[1]
-WARM_UP = {2: 32, 3: 8}
 
 
 def rows():
     """For each name, what makes its problem: a small one for the kernels, or the real one."""
     from class_problems import CASES, TABLE
+    from classes import WARM_UP
     from parabolic import GROWING, variant
 
     def stationary(case):
